@@ -1,0 +1,80 @@
+"""Sparse conditional-independence graphs from matrix- and tensor-valued samples.
+
+Names load on first use, so the numerical core never imports Lightning or matplotlib, and
+``torchmgm --help`` does not wait for torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchmgm import _threads  # noqa: F401  (notes the process id before any fork)
+
+if TYPE_CHECKING:
+    from torchmgm import callbacks, metrics, nn, optim, plot
+    from torchmgm._data.loading import load
+    from torchmgm._data.simulation import simulate
+    from torchmgm._data.trials import Trials
+    from torchmgm._estimate.fitting import fit
+    from torchmgm._estimate.paths import PenaltyPath, path
+    from torchmgm._estimate.result import Result
+    from torchmgm._training import (
+        EEGDataModule,
+        MatrixNormalDataModule,
+        MatrixNSModule,
+        TensorDataModule,
+    )
+    from torchmgm._warnings import ConvergenceWarning, DataWarning, SelectionWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "EEGDataModule",
+    "MatrixNSModule",
+    "MatrixNormalDataModule",
+    "PenaltyPath",
+    "Result",
+    "SelectionWarning",
+    "TensorDataModule",
+    "Trials",
+    "callbacks",
+    "fit",
+    "load",
+    "metrics",
+    "nn",
+    "optim",
+    "path",
+    "plot",
+    "simulate",
+]
+
+_HOMES = {
+    "ConvergenceWarning": "_warnings",
+    "DataWarning": "_warnings",
+    "EEGDataModule": "_training",
+    "MatrixNSModule": "_training",
+    "MatrixNormalDataModule": "_training",
+    "PenaltyPath": "_estimate.paths",
+    "Result": "_estimate.result",
+    "SelectionWarning": "_warnings",
+    "TensorDataModule": "_training",
+    "Trials": "_data.trials",
+    "fit": "_estimate.fitting",
+    "load": "_data.loading",
+    "path": "_estimate.paths",
+    "simulate": "_data.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"torchmgm.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return importlib.import_module(f"torchmgm.{name}")
+    raise AttributeError(f"module 'torchmgm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
