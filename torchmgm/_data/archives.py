@@ -170,7 +170,7 @@ def _buffered(source: Any, place: str, budget: _Budget | None = None) -> io.Buff
 
 
 class _Layer(io.RawIOBase):
-    """A stream that names itself when it is damaged. Gzip declares no size, so it is charged as it is read."""
+    """A stream that names itself when it is damaged. Gzip declares no size, so it is counted here."""
 
     def __init__(self, source: Any, place: str, budget: _Budget | None) -> None:
         self._source, self._place, self._budget = source, place, budget

@@ -10,7 +10,7 @@ from torchmgm._data.names import find_names, fold, natural_key
 from torchmgm._data.options import Options
 from torchmgm._data.picking import pick_columns, pick_rows
 from torchmgm._data.trials import Trials
-from torchmgm._validation import Name, shorten
+from torchmgm._validation import Name, describe_cell, shorten
 from torchmgm._warnings import warn
 
 
@@ -59,7 +59,7 @@ class Pool:
         first = self._pick(trials[0])
         data = np.empty((len(trials), *first.values.shape))
         for index, trial in enumerate(trials):
-            data[index] = _align(self._pick(trial), first)
+            data[index] = _align(_checked(self._pick(trial)), first)
         announce_pooling("subject", [trial.subject for trial in trials], self.place)
         announce_pooling("condition", [trial.condition for trial in trials], self.place)
         return Trials(data, [first.rows, first.columns])
@@ -115,6 +115,13 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 def _order(trial: Trial) -> tuple[object, ...]:
     return tuple(map(natural_key, (trial.subject, trial.condition, trial.number, trial.place)))
+
+
+def _checked(trial: Trial) -> Trial:
+    if not (finite := np.isfinite(trial.values)).all():
+        cell = describe_cell(np.argwhere(~finite)[0].tolist(), [trial.rows, trial.columns])
+        raise ValueError(f"{trial.place}: the value at {cell} is missing or not finite")
+    return trial
 
 
 def _align(trial: Trial, first: Trial) -> np.ndarray:

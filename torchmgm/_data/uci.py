@@ -11,10 +11,10 @@ Each channel has its heading, then lines of trial, channel, sample and microvolt
 count is wrong in every published file, so only its channel count is checked.
 """
 
-import functools
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 
@@ -79,61 +79,80 @@ def _parse_channels(text: str, place: str, expected: int) -> tuple[list[str], np
     if stray := _DATA_LINE.search(header):
         line = header.count("\n", 0, stray.start()) + 1
         raise ValueError(f"{place}, line {line}: expected a heading like '# FP1 chan 0'")
-    rows = []
-    for index, (name, block) in enumerate(zip(names, blocks, strict=True)):
-        try:
-            rows.append(_parse_block(name, block))
-        except ValueError:
-            heading = list(_HEADING.finditer(text))[index]
-            rows.append(_parse_lines(name, block, place, first_line=text.count("\n", 0, heading.end()) + 1))
-    length = max(map(len, rows))
-    for name, row in zip(names, rows, strict=True):
-        if len(row) < length:
-            raise ValueError(f"{place} is incomplete: channel {name} has {len(row)} of {length} samples")
-    if len(names) != expected:
-        raise ValueError(
-            f"{place} has {len(names)} channels, ending with {names[-1]}; its header says {expected}"
-        )
+    try:
+        values = _parse_as_published(names, blocks)
+    except ValueError:
+        values = _parse_by_line(text, place)
+    if not 0 < len(names) == len(values) == expected:
+        raise ValueError(f"{place} has {len(values)} channels, but its header says {expected}")
     if len(set(names)) < len(names):
         raise ValueError(f"{place} has channel {Counter(names).most_common(1)[0][0]} twice")
     if not _LAST_VALUE.search(text[-4:]):
         raise ValueError(f"{place} is truncated in the last value of channel {names[-1]}")
-    return names, np.array(rows)
+    return names, values
 
 
-def _parse_block(name: str, block: str) -> np.ndarray:
-    """A regular channel's values, checked a column at a time, which is several times faster than by line."""
-    words = block.split()
-    length = len(words) // 4
-    if len(words) % 4 or "_" in block or words[1::4] != [name] * length or words[2::4] != _counting(length):
-        raise ValueError("irregular block")
-    values = np.array(words[3::4], dtype=np.float64)
-    if not np.isfinite(values).all():
-        raise ValueError("irregular block")
-    return values
+def _parse_as_published(names: list[str], blocks: list[str]) -> np.ndarray:
+    """All lines at once, if they have single spaces and three decimals; otherwise a ``ValueError``."""
+    chars = np.frombuffer("".join(blocks).encode(), np.uint8)
+    gaps = np.flatnonzero(chars <= ord(" ")).reshape(len(names), -1, 4)
+    _, before_sample, before_value, end = np.moveaxis(gaps, -1, 0)
+    length, point, negative = end.shape[1], end - 4, chars[before_value + 1] == ord("-")
+    if not (
+        all(block.count(f" {name} ") == length for name, block in zip(names, blocks, strict=True))
+        and end.max(initial=0) == len(chars) - 1
+        and (chars[end] == ord("\n")).all()
+        and (_integers(chars, before_sample + 1, before_value) == np.arange(length)).all()
+        and (chars[point] == ord(".")).all()
+    ):
+        raise ValueError("not laid out as published")
+    thousandths = 1000 * _integers(chars, before_value + 1 + negative, point) + _integers(
+        chars, point + 1, end
+    )
+    return np.where(negative, -thousandths, thousandths) / 1000  # rounds as float() does
 
 
-@functools.lru_cache(maxsize=4)
-def _counting(length: int) -> list[str]:
-    return [str(sample) for sample in range(length)]
+def _integers(chars: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The number that each ``chars[start:stop]`` spells in digits."""
+    width = stop - start
+    if not 0 < width.min() <= width.max() < 10:
+        raise ValueError("not a short number")
+    numbers = np.zeros(width.shape)
+    for power in range(width.max()):
+        digits = (chars[stop - (power + 1)] - np.uint8(ord("0"))) * (power < width)
+        if digits.max() > 9:
+            raise ValueError("not a digit")
+        numbers += digits * np.float64(10**power)
+    return numbers
 
 
-def _parse_lines(name: str, block: str, place: str, first_line: int) -> np.ndarray:
-    """An irregular channel's values, or the line at which it goes wrong."""
-    values: list[float] = []
-    for number, line in enumerate(block.split("\n"), first_line):
-        words = line.split()
-        if not words or words[0].startswith("#"):
-            continue
-        try:
-            _, channel, sample, value = words
-            valid = (channel.lower(), int(sample)) == (name.lower(), len(values)) and "_" not in value
-            values.append(float(value) if valid else math.nan)
-        except ValueError:
-            values.append(math.nan)
-        if not math.isfinite(values[-1]):
-            raise ValueError(
-                f"{place}, line {number}: expected a finite value for sample {len(values) - 1} "
-                f"of channel {name}, got {line.strip()[:60]!r}"
-            )
-    return np.array(values)
+def _parse_by_line(text: str, place: str) -> np.ndarray:
+    """The values however they are spaced or spelt, or the line at which they go wrong."""
+    channels: list[tuple[str, list[float]]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if heading := _HEADING.match(line.lstrip() + "\n"):
+            channels.append((heading[1], []))
+        elif _DATA_LINE.match(line):
+            name, values = channels[-1] if channels else ("", [])
+            values.append(_parse_line(line, name, len(values), f"{place}, line {number}"))
+    length = max((len(values) for _, values in channels), default=0)
+    for name, values in channels:
+        if len(values) < length:
+            raise ValueError(f"{place} is incomplete: channel {name} has {len(values)} of {length} samples")
+    return np.array([values for _, values in channels])
+
+
+def _parse_line(line: str, channel: str, sample: int, place: str) -> float:
+    with suppress(ValueError):
+        _, name, number, word = line.split()
+        value = float(word)
+        if (
+            (name.lower(), int(number)) == (channel.lower(), sample)
+            and math.isfinite(value)
+            and "_" not in word
+        ):
+            return value
+    got = line.strip()[:60]
+    raise ValueError(
+        f"{place}: expected a finite value for sample {sample} of channel {channel}, got {got!r}"
+    )
