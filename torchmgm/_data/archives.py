@@ -13,7 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
-# The full UCI database in its zip is 5 layers deep, with about 12,500 files and 6 GB over all layers.
+from torchmgm._warnings import warn
+
+# By its description, the full UCI database has 5 layers, at most 16,000 files and about 7 GB over all layers.
 MAX_DEPTH = 8
 MAX_FILES = 200_000
 MAX_TOTAL_BYTES = 16 * 2**30
@@ -59,6 +61,8 @@ def _files_below(folder: Path) -> Iterator[Path]:
             yield path
         elif path.is_dir() and not path.is_symlink():
             yield from _files_below(path)
+        else:
+            warn(f"skipped {path}: a link to a folder, a broken link or a special file")
 
 
 def _is_hidden(name: str) -> bool:

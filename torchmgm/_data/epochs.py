@@ -109,7 +109,7 @@ def _events(mne: Any, raw: Any, place: str) -> dict[str, np.ndarray]:
         if "stim" in raw.get_channel_types():
             # BioSemi keeps the amplifier's status in the bits above the trigger's sixteen.
             mask = 2**16 - 1 if "Status" in raw.ch_names else None
-            pulses = mne.find_events(raw, consecutive=True, shortest_event=1, initial_event=True, mask=mask)
+            pulses = mne.find_events(raw, shortest_event=1, initial_event=True, mask=mask)
             events = {str(code): pulses[pulses[:, 2] == code, 0] for code in np.unique(pulses[:, 2])} | events
     return events
 

@@ -19,8 +19,8 @@ def failures_reported(place: str) -> Iterator[None]:
     """Name the file in whatever a library raises: on a damaged file, that can be any exception."""
     try:
         yield
-    except (ImportError, PermissionError):
+    except (ImportError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise ValueError(f"cannot read {place}, which may be truncated or corrupt: {cause}") from error
+        raise ValueError(f"cannot read {place} (truncated, corrupt or of another kind): {cause}") from error

@@ -1,5 +1,6 @@
 """Which column of a long table plays which role."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from torchmgm._data.names import fold
@@ -10,10 +11,11 @@ _SYNONYMS = {
     "row": ("row", "channel", "electrode", "sensor"),
     "column": ("column", "col", "time"),
     "value": ("value", "amplitude", "voltage"),
-    "subject": ("subject", "participant"),
+    "subject": ("subject", "subject id", "participant", "participant id"),
     "condition": ("condition",),
 }
 _ROLE_OF = {name: role for role, names in _SYNONYMS.items() for name in names}
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
 # UCI's recordings as they circulate in CSV. There, "channel" numbers the electrodes in the archive's order.
 _UCI = {
@@ -29,14 +31,14 @@ _UCI = {
 Columns = Mapping[str, str | None] | None
 
 
-def names_a_role(cell: str) -> bool:
-    return _title(cell) in _ROLE_OF
+def names_an_axis(cell: str) -> bool:
+    return _ROLE_OF.get(_without_unit(cell)) in ("sample", "row", "column")
 
 
 def count_roles(header: Sequence[str], columns: Columns) -> int:
     """How many of the cells a long table's header would have."""
-    known = {*_ROLE_OF, *_UCI.values(), *(_title(name) for name in (columns or {}).values() if name)}
-    return len(known.intersection(map(_title, header)))
+    known = {*_UCI.values(), *(_title(name) for name in (columns or {}).values() if name)}
+    return len({_title(cell) for cell in header if _title(cell) in known or _without_unit(cell) in _ROLE_OF})
 
 
 def is_uci_header(header: Sequence[str]) -> bool:
@@ -57,7 +59,8 @@ def find_roles(header: Sequence[str], columns: Columns, place: str) -> dict[str,
     if len(set(roles.values())) < len(roles):
         raise ValueError(f"columns gives one column of {place} two roles: {columns}")
 
-    free = {index: _ROLE_OF.get(title) for index, title in enumerate(titles) if index not in roles.values()}
+    plain = [_without_unit(cell) for cell in header]
+    free = {index: _ROLE_OF.get(title) for index, title in enumerate(plain) if index not in roles.values()}
     if "sample" in titles and {"trial", "epoch"} & set(titles) and "column" not in free.values():
         free[titles.index("sample")] = "column"  # beside a trial, a sample is a point in time
     for role in (role for role in _SYNONYMS if role not in given):
@@ -73,6 +76,10 @@ def find_roles(header: Sequence[str], columns: Columns, place: str) -> dict[str,
             "name a long table's columns with columns=(sample, row, column, value)"
         )
     return roles
+
+
+def _without_unit(cell: str) -> str:
+    return _UNIT.sub("", _title(cell))
 
 
 def _title(cell: str) -> str:

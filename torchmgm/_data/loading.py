@@ -129,9 +129,7 @@ def _from_object(x: Any, options: Options) -> Trials:
     for item in items:
         # Stacked as plain arrays, these would be lined up by position and lose their names.
         if isinstance(item, Trials | str | os.PathLike) or _is_frame(item) or _is_recording(item):
-            raise TypeError(
-                f"a list must hold only arrays or only frames, but this has a {type(item).__name__}"
-            )
+            raise TypeError(f"a list must hold only arrays or only frames, not {type(item).__name__}")
     options.allow("axes", source="an array")
     return from_array(x, options, "the data")
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchmgm._data.headers import names_a_role
+from torchmgm._data.headers import names_an_axis
 from torchmgm._data.pool import Pool, Trial
 from torchmgm._data.sheets import Sheet, is_missing, is_number, to_names
 from torchmgm._validation import Name, shorten
@@ -15,17 +15,11 @@ from torchmgm._warnings import warn
 
 
 def matrix_from_sheet(sheet: Sheet) -> Trial:
-    """The first row and column are names if they are text, or if the corner is empty or, say, ``time``."""
     titles = 0
     while titles < len(sheet.cells) - 1 and _is_title(sheet.cells[titles]):
         titles += 1
     title, sheet = sheet.rows(slice(titles)), sheet.rows(slice(titles, None)).trimmed()
-    top, left = list(sheet.cells[0]), sheet.cells[:, 0]
-    top[0] = top[0].removeprefix("# ")  # NumPy's savetxt
-    if not top[-1].strip() and top[0].strip() and (_is_text(top[:-1]) or _is_text(left[1:])):
-        top = ["", *top[:-1]]  # R's write.table leaves the corner out
-    corner = not top[0].strip() or names_a_role(top[0])
-    has_header, has_index = corner or _is_text(top[1:]), corner or _is_text(left[1:])
+    top, has_header, has_index = _edges(sheet)
     if titles and has_index and not has_header:  # it could as well be a channel without values
         warn(f"{title.where(-1)}: skipped {title.cells[-1, 0].strip()!r} as a title")
     body = sheet.rows(slice(int(has_header), None))
@@ -54,28 +48,25 @@ def add_matrices(matrices: list[Trial], pool: Pool) -> None:
             raise ValueError(f"{matrix.place} holds no values")
         _check_names(matrix.rows, "row", matrix.place)
         _check_names(matrix.columns, "column", matrix.place)
-    for matrix in matrices:
         pool.add(_transpose(matrix) if transposed else matrix)
 
 
 def with_numeric_names(matrices: list[Trial], place: str) -> list[Trial]:
     """A first row or column that rises, and is the same in every file, is times or an index and not data."""
     for edge in ("row", "column"):
-        first = matrices[0].values[:1]
-        if (
-            len(matrices) > 1
-            and first.size > 1
-            and all(
-                isinstance(each.columns, range) and np.array_equal(each.values[:1], first)
-                for each in matrices
-            )
-            and (np.diff(first) > 0).all()
-        ):
-            names = to_names(map(str, first[0]))
+        if _share_a_rising_first_row(matrices):
+            names = to_names(map(str, matrices[0].values[0]))
             warn(f"{place}: took the first {edge} ({shorten(names, 3)}) as names, since every file has it")
             matrices = [_without_first_row(matrix, names) for matrix in matrices]
         matrices = [_transpose(matrix) for matrix in matrices]
     return matrices
+
+
+def _share_a_rising_first_row(matrices: list[Trial]) -> bool:
+    first = matrices[0].values[:1]
+    unnamed = all(isinstance(matrix.columns, range) for matrix in matrices)
+    shared = len(matrices) > 1 and all(np.array_equal(matrix.values[:1], first) for matrix in matrices)
+    return unnamed and shared and first.size > 1 and bool((np.diff(first) > 0).all())
 
 
 def _without_first_row(matrix: Trial, columns: Sequence[Name]) -> Trial:
@@ -87,6 +78,19 @@ def _transpose(matrix: Trial) -> Trial:
     return replace(matrix, values=matrix.values.T, rows=matrix.columns, columns=matrix.rows)
 
 
+def _edges(sheet: Sheet) -> tuple[list[str], bool, bool]:
+    """The first row, whether it holds names, and whether the first column does."""
+    corner, *top = sheet.cells[0]
+    corner, left_is_text = corner.removeprefix("# "), _is_text(sheet.cells[1:, 0])  # savetxt writes "# "
+    if names_an_axis(corner):
+        return [corner, *top], True, True
+    if not corner.strip() and (left_is_text or _could_be_header(top)):  # otherwise a value is missing
+        return [corner, *top], True, True
+    if corner.strip() and top and not top[-1].strip() and (left_is_text or _is_text([corner, *top[:-1]])):
+        return ["", corner, *top[:-1]], True, True  # R's write.table leaves the corner out
+    return [corner, *top], _is_text(top), left_is_text
+
+
 def _is_title(row: Sequence[str]) -> bool:
     filled = [cell for cell in row if cell.strip()]
     if is_number(filled[0]) or is_missing(filled[0]):
@@ -96,6 +100,10 @@ def _is_title(row: Sequence[str]) -> bool:
 
 def _is_text(cells: Sequence[str] | np.ndarray) -> bool:
     return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+
+
+def _could_be_header(cells: Sequence[str]) -> bool:
+    return not all(map(is_number, cells)) or bool((np.diff(to_names(cells)) > 0).all())
 
 
 def _check_names(names: Sequence[Name], what: str, place: str) -> None:

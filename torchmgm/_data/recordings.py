@@ -23,7 +23,7 @@ _DAMAGE = re.compile(
 )
 _HARMLESS = re.compile(
     r"naming conventions|without an info dict|does not have an elec or grad|Cannot guess the correct type"
-    r"|multiple events"
+    r"|multiple events|Estimated head radius"
 )
 
 
@@ -33,8 +33,11 @@ def read_recording(path: Path, options: Options) -> Trials:
     with _reading(mne, path):
         if path.suffix.lower() == ".set":
             recording = _read_eeglab(mne, path)
-        elif path.suffix.lower() in (".edf", ".bdf", ".vhdr"):
-            recording = mne.io.read_raw(path)
+        elif path.suffix.lower() == ".vhdr":
+            recording = _read_brainvision(mne, path)
+        elif path.suffix.lower() in (".edf", ".bdf"):
+            # Read lazily, channels of a lower rate would be resampled trial by trial, with edge artefacts.
+            recording = mne.io.read_raw(path, preload=True)
         else:
             recording = _read_fif(mne, path)
     return from_mne(recording, options, str(path))
@@ -81,6 +84,19 @@ def _read_eeglab(mne: Any, path: Path) -> Any:
         if "number of trials" not in str(error):
             raise
     return mne.read_epochs_eeglab(path)
+
+
+def _read_brainvision(mne: Any, path: Path) -> Any:
+    """MNE takes the length from the size of the data file, and so misses that it was cut short."""
+    raw, header = mne.io.read_raw_brainvision(path), path.read_text("latin-1")
+    declared = re.search(r"^DataPoints=(\d+)", header, re.MULTILINE)
+    if declared and int(declared[1]) > raw.n_times:
+        raise ValueError(f"it has {raw.n_times} of the {declared[1]} samples that its header declares")
+    if bits := re.search(r"^BinaryFormat=\w+_(16|32)", header, re.MULTILINE):
+        samples = Path(raw.filenames[0])
+        if samples.stat().st_size % (len(raw.ch_names) * int(bits[1]) // 8):
+            raise ValueError(f"{samples.name} ends in the middle of sample {raw.n_times}")
+    return raw
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from torchmgm._data.names import fold, natural_key
 from torchmgm._data.options import Options
 from torchmgm._data.picking import pick_columns, pick_rows
 from torchmgm._data.pool import Pool, Trial
-from torchmgm._data.sheets import HEAD_LINES, Sheet, to_names
+from torchmgm._data.sheets import HEAD_LINES, Sheet, is_number, to_names
 from torchmgm._data.uci import MARKED_ERR, parse_condition
 from torchmgm._validation import Name
 
@@ -40,27 +40,33 @@ class _Labels:
 
 def find_header(sheet: Sheet, options: Options) -> int | None:
     """The row that looks most like a long table's header, if any does."""
-    counts = [count_roles(row, options.columns) for row in sheet.cells[:HEAD_LINES]]
+    words = ([cell for cell in row if not is_number(cell)] for row in sheet.cells[:HEAD_LINES])
+    counts = [count_roles(row, options.columns) for row in words]
     return counts.index(max(counts)) if max(counts) >= 2 else None
 
 
 def read_long_sheet(sheet: Sheet, header_row: int, pool: Pool) -> None:
-    options, sheet = pool.options, sheet.rows(slice(header_row, None)).trimmed()
-    options.allow("subject", "condition", "columns", "encoding", "decimal", source=f"the table {sheet.place}")
-    header, body = list(sheet.cells[0]), sheet.rows(slice(1, None))
-    overlong = (
-        [] if header[-1].strip() else [row for row, cell in enumerate(body.cells[:, -1]) if cell.strip()]
-    )
-    if overlong:
-        if not len(overlong) == len(body.cells) == len(set(body.cells[:, 0])):
-            raise ValueError(f"{body.where(overlong[0])} has more cells than the header")
-        header = ["", *header[:-1]]  # R's write.table numbers the lines, and gives that column no title
-    roles = find_roles(header, options.columns, sheet.place)
+    options, place = pool.options, sheet.place
+    options.allow("subject", "condition", "columns", "encoding", "decimal", source=f"the table {place}")
+    header, body = _split_header(sheet.rows(slice(header_row, None)).trimmed())
+    roles = find_roles(header, options.columns, place)
+    for row, title in enumerate(sheet.cells[:header_row]):
+        if is_number(title[roles["value"]]) and all(title[index].strip() for index in roles.values()):
+            raise ValueError(f"{sheet.where(row)} looks like data, but stands above the header")
     values = body.numbers(roles.pop("value"))
     labels = {role: body.cells[:, index] for role, index in roles.items()}
-    _add_trials(
-        _Table(sheet.place, labels, values, lambda at: f"line {body.lines[at]}", is_uci_header(header)), pool
-    )
+    table = _Table(place, labels, values, lambda at: f"line {body.lines[at]}", is_uci_header(header))
+    _add_trials(table, pool)
+
+
+def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
+    header, body = list(sheet.cells[0]), sheet.rows(slice(1, None))
+    if header[-1].strip():
+        return header, body
+    overlong = [row for row, cell in enumerate(body.cells[:, -1]) if cell.strip()]
+    if len(overlong) == len(body.cells) == len(set(body.cells[:, 0])):
+        return ["", *header[:-1]], body  # R's write.table numbers the lines, in a column without a title
+    raise ValueError(f"{body.where(overlong[0])} has more cells than the header")
 
 
 def read_long_frame(frame: pd.DataFrame, pool: Pool) -> None:
@@ -130,10 +136,8 @@ def _fill(
     table: _Table, entries: np.ndarray, rows: _Labels, columns: _Labels, options: Options, place: str
 ) -> tuple[np.ndarray, list[Name], list[Name]]:
     """One trial's matrix with its row and column names. Every cell must be given exactly once."""
-    rows, columns = (
-        _within(rows, entries, pick_rows, options, place),
-        _within(columns, entries, pick_columns, options, place),
-    )
+    rows = _within(rows, entries, pick_rows, options, place)
+    columns = _within(columns, entries, pick_columns, options, place)
     picked = (rows.codes >= 0) & (columns.codes >= 0)
     shape = len(rows.names), len(columns.names)
     cells = (rows.codes * shape[1] + columns.codes)[picked]

@@ -26,7 +26,7 @@ _FILE_NAME = re.compile(r"(.+)\.rd\.\d+$", re.IGNORECASE)
 _SUBJECT = re.compile(r"\A\s*#\s*(\S+)\.rd\s*$", re.IGNORECASE | re.MULTILINE)
 _CHANNEL_COUNT = re.compile(r"(\d+)\s+chans\b", re.IGNORECASE)
 _CONDITION = re.compile(r"#(.+),\s*trial\s+(\d+)\s*$", re.IGNORECASE | re.MULTILINE)
-_HEADING = re.compile(r"#\s*(\S+)\s+chan\s+\d+[^\S\n]*\n", re.IGNORECASE)
+_HEADING = re.compile(r"#[ \t]*(\S+)[ \t]+chan[ \t]+\d+[ \t]*\n", re.IGNORECASE)
 _DATA_LINE = re.compile(r"^[^\S\n]*[^#\s]", re.MULTILINE)
 _LAST_VALUE = re.compile(r"(\.\d{3}|\s)\Z")
 
@@ -99,9 +99,9 @@ def _parse_as_published(names: list[str], blocks: list[str]) -> np.ndarray:
     _, before_sample, before_value, end = np.moveaxis(gaps, -1, 0)
     length, point, negative = end.shape[1], end - 4, chars[before_value + 1] == ord("-")
     if not (
-        all(block.count(f" {name} ") == length for name, block in zip(names, blocks, strict=True))
+        (chars[gaps] == np.frombuffer(b"   \n", np.uint8)).all()
+        and all(block.count(f" {name} ") == length for name, block in zip(names, blocks, strict=True))
         and end.max(initial=0) == len(chars) - 1
-        and (chars[end] == ord("\n")).all()
         and (_integers(chars, before_sample + 1, before_value) == np.arange(length)).all()
         and (chars[point] == ord(".")).all()
     ):
