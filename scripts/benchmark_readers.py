@@ -93,9 +93,7 @@ def peak_megabytes(call: Callable[[], object]) -> float:
 
 
 def report_scaling(repeats: int) -> None:
-    print(
-        "| Source | 10 trials | 100 trials | Ratio | Memory, 10 | Memory, 100 |", "|" + " --- |" * 6, sep="\n"
-    )
+    print("| Source | 10 trials | 100 trials | Ratio | Memory, 10 | Memory, 100 |", "|" + " --- |" * 6, sep="\n")
     for name, write in WRITERS.items():
         times, peaks = [], []
         for n in (10, 100):

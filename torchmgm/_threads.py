@@ -6,31 +6,34 @@ under concurrent calls, and ignore torch's thread count.
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
+Arguments = ParamSpec("Arguments")
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _FIRST_PID = os.getpid()
 
 
-@contextmanager
-def fork_safe() -> Iterator[None]:
+def fork_safe(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     """Keep torch to one thread in a forked child, where its OpenMP pool would wait for dead threads."""
-    import torch
 
-    if os.getpid() == _FIRST_PID:
-        yield
-        return
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+    @functools.wraps(function)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+        if os.getpid() == _FIRST_PID:
+            return function(*args, **kwargs)
+        import torch
+
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            torch.set_num_threads(threads)
+
+    return guarded
 
 
 @functools.lru_cache(maxsize=1)

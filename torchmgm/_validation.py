@@ -96,9 +96,7 @@ def mode_label(index: int) -> str:
 
 
 def describe_cell(cell: Sequence[int], names: Names | None) -> str:
-    return ", ".join(
-        f"{mode_label(mode)} {names[mode][index] if names else index}" for mode, index in enumerate(cell)
-    )
+    return ", ".join(f"{mode_label(mode)} {names[mode][index] if names else index}" for mode, index in enumerate(cell))
 
 
 def shorten(items: Iterable[object], limit: int = 8) -> str:

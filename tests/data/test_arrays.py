@@ -103,9 +103,7 @@ class MakesFolder:
 def test_nothing_is_unpickled(tmp_path, name):
     path, objects = tmp_path / name, np.full((1, 1, 1), MakesFolder(tmp_path / "ran"))
     path.parent.mkdir(exist_ok=True)
-    {".npy": np.save, ".npz": np.savez, ".pt": lambda path, x: torch.save(x, path)}[path.suffix](
-        path, objects
-    )
+    {".npy": np.save, ".npz": np.savez, ".pt": lambda path, x: torch.save(x, path)}[path.suffix](path, objects)
     with pytest.raises(ValueError, match=r"(?i)pickle|objects"):
         load(tmp_path / name.split("/")[0])
     assert not (tmp_path / "ran").exists()

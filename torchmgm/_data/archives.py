@@ -82,9 +82,7 @@ class _Budget:
         self.files += files
         if self.size > MAX_TOTAL_BYTES or self.files > MAX_FILES:
             limit = f"{MAX_FILES:,} files" if self.files > MAX_FILES else f"{MAX_TOTAL_BYTES / 2**30:g} GiB"
-            raise ValueError(
-                f"{self.place} unpacks to more than the limit of {limit}; unpack the part you need"
-            )
+            raise ValueError(f"{self.place} unpacks to more than the limit of {limit}; unpack the part you need")
 
 
 def _unpack(stream: io.BufferedReader, place: str, depth: int, budget: _Budget) -> Iterator[Member]:
@@ -96,13 +94,9 @@ def _unpack(stream: io.BufferedReader, place: str, depth: int, budget: _Budget) 
         return
     if head[257:262] == b"ustar" or place.lower().endswith((".tar", ".tar.gz", ".tgz")):
         entries = _tar_entries(stream, budget)
-    elif place.lower().endswith(".zip") or (
-        head.startswith(b"PK\x03\x04") and not PurePosixPath(place).suffix
-    ):
+    elif place.lower().endswith(".zip") or (head.startswith(b"PK\x03\x04") and not PurePosixPath(place).suffix):
         # A zip's index is at its end, which a stream cannot reach and come back from.
-        entries = _zip_entries(
-            io.BytesIO(_read_within_limit(stream, place)) if depth else stream, place, budget
-        )
+        entries = _zip_entries(io.BytesIO(_read_within_limit(stream, place)) if depth else stream, place, budget)
     else:
         yield Member(place, stream, packed=depth > 0)
         return
@@ -155,9 +149,7 @@ def _read_within_limit(stream: io.BufferedReader, place: str) -> bytes:
         content.write(chunk)
         if content.tell() > MAX_FILE_BYTES:
             limit = f"{MAX_FILE_BYTES / 2**30:g} GiB"
-            raise ValueError(
-                f"{place} unpacks to more than the limit of {limit} for one file; unpack it first"
-            )
+            raise ValueError(f"{place} unpacks to more than the limit of {limit} for one file; unpack it first")
     return content.getvalue()
 
 

@@ -40,12 +40,8 @@ def read_npz(path: Path, options: Options) -> Trials:
     with path.open("rb") as file:
         with failures_reported(str(path)):
             archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            shapes = {
-                name.removesuffix(".npy"): _npy_shape(archive.zip, name) for name in archive.zip.namelist()
-            }
-        key = choose_key(
-            {name: (len(shape) >= 3, str(shape)) for name, shape in shapes.items()}, options, path
-        )
+            shapes = {name.removesuffix(".npy"): _npy_shape(archive.zip, name) for name in archive.zip.namelist()}
+        key = choose_key({name: (len(shape) >= 3, str(shape)) for name, shape in shapes.items()}, options, path)
         with failures_reported(f"{key!r} in {path}"):
             array = archive[key]
     return from_array(array, options, f"{key!r} in {path}")

@@ -23,9 +23,7 @@ def default_cache() -> Path:
     return cache / "torchmgm" / "smni_eeg_data.tar.gz"
 
 
-def download_uci(
-    target: Path, *, url: str = UCI_URL, sha256: str = UCI_SHA256, timeout: float = 30.0
-) -> Path:
+def download_uci(target: Path, *, url: str = UCI_URL, sha256: str = UCI_SHA256, timeout: float = 30.0) -> Path:
     """Fetch the archive to ``target``, unless it is there already. Another file is never overwritten."""
     if target.exists():
         with target.open("rb") as existing:

@@ -33,9 +33,7 @@ def from_mne(recording: Any, options: Options, place: str) -> Trials:
             return _from_epochs(recording, options, place)
         options.allow("event", "duration", source=f"the continuous data of {place}")
         if options.event and options.window and not options.duration:
-            return _from_epochs(
-                _cut_at_events(mne, recording, options, place), replace(options, window=None), place
-            )
+            return _from_epochs(_cut_at_events(mne, recording, options, place), replace(options, window=None), place)
         if options.duration and not options.event:
             return _from_epochs(_cut_evenly(mne, recording, options.duration, place), options, place)
         raise ValueError(
@@ -67,9 +65,7 @@ def _read_from_disk(lazy: Any, place: str) -> Any:
     with failures_reported(place):
         epochs = lazy.copy().load_data()
     if lost := sorted(set(lazy.selection) - set(epochs.selection)):
-        reasons = sorted(
-            {_REASONS.get(reason, reason) for index in lost for reason in epochs.drop_log[index]}
-        )
+        reasons = sorted({_REASONS.get(reason, reason) for index in lost for reason in epochs.drop_log[index]})
         warn(f"{place}: skipped {len(lost)} of {len(lazy.selection)} trials ({shorten(reasons)})")
     return epochs
 
@@ -125,15 +121,11 @@ def _cut_at_events(mne: Any, raw: Any, options: Options, place: str) -> Any:
         raise ValueError(f"window ({start:g}, {stop:g}) is longer than the {raw.times[-1]:g} s of {place}")
     first, last = math.ceil(round(start * rate, 6)), math.floor(round(stop * rate, 6))
     if last <= first:
-        raise ValueError(
-            f"window ({start:g}, {stop:g}) holds fewer than two samples of {place} at {rate:g} Hz"
-        )
+        raise ValueError(f"window ({start:g}, {stop:g}) holds fewer than two samples of {place} at {rate:g} Hz")
     gaps = np.diff(marks[:, 0])
     if (gaps == 0).any():
         time = (marks[gaps.argmin(), 0] - raw.first_samp) / rate
-        raise ValueError(
-            f"{place} has two of the chosen events at {time:g} s, which would be one trial twice"
-        )
+        raise ValueError(f"{place} has two of the chosen events at {time:g} s, which would be one trial twice")
     if overlaps := int((gaps < last - first).sum()):
         warn(f"{place}: {overlaps} trials overlap the next, so they are not independent; shorten the window")
     return mne.Epochs(raw, marks, codes, first / rate, last / rate, baseline=None, proj=False)

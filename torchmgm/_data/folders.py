@@ -82,7 +82,5 @@ def _read_npy(member: Member) -> Trial:
     with failures_reported(member.place):
         values = np.lib.format.read_array(content, allow_pickle=False)
     if values.ndim != 2 or values.dtype.kind not in "fiub":
-        raise ValueError(
-            f"{member.place} must hold one real matrix, not {values.dtype} of shape {values.shape}"
-        )
+        raise ValueError(f"{member.place} must hold one real matrix, not {values.dtype} of shape {values.shape}")
     return Trial(member.place, values, range(values.shape[0]), range(values.shape[1]))

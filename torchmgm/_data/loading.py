@@ -100,9 +100,7 @@ def _from_path(source: str | os.PathLike[str], options: Options) -> Trials:
         raise FileNotFoundError(f"no such file or folder: {os.fspath(source)!r}")
     for endings, (module, function) in _READERS.items():
         if path.name.lower().endswith(endings) and path.is_file():
-            trials: Trials = getattr(importlib.import_module(f"torchmgm._data.{module}"), function)(
-                path, options
-            )
+            trials: Trials = getattr(importlib.import_module(f"torchmgm._data.{module}"), function)(path, options)
             return trials
     from torchmgm._data.folders import read_files
 

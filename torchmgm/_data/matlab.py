@@ -21,10 +21,7 @@ def read_mat(path: Path, options: Options) -> Trials:
     with failures_reported(str(path)), path.open("rb") as file:
         is_hdf5 = scipy.io.matlab.matfile_version(file)[0] == 2
         entries = flatten(_read_v73(path) if is_hdf5 else _read_v5(path))
-    kinds = {
-        name: (True, "(FieldTrip)") if entry is _FIELDTRIP else describe(entry)
-        for name, entry in entries.items()
-    }
+    kinds = {name: (True, "(FieldTrip)") if entry is _FIELDTRIP else describe(entry) for name, entry in entries.items()}
     key = choose_key(kinds, options, path)
     if entries[key] is _FIELDTRIP:
         return read_fieldtrip(path, key, options)

@@ -40,9 +40,7 @@ def matrix_from_frame(frame: pd.DataFrame, place: str) -> Trial:
 def add_matrices(matrices: list[Trial], pool: Pool) -> None:
     transposed = pool.options.axis_order(3, f"the matrices in {pool.place}") == [0, 2, 1]
     if pool.options.axes and "sample" in pool.options.axes[1:]:
-        raise ValueError(
-            f"each matrix in {pool.place} is one sample, so axes must be ('col', 'row') or left out"
-        )
+        raise ValueError(f"each matrix in {pool.place} is one sample, so axes must be ('col', 'row') or left out")
     for matrix in matrices:
         if not matrix.values.size:
             raise ValueError(f"{matrix.place} holds no values")

@@ -41,9 +41,7 @@ class Options:
         if "sample" not in stored:
             stored.insert(0, "sample")
         if sorted(stored) != sorted(wanted):
-            raise ValueError(
-                f"axes must name each axis of {place} once ({', '.join(wanted)}), got {self.axes}"
-            )
+            raise ValueError(f"axes must name each axis of {place} once ({', '.join(wanted)}), got {self.axes}")
         return [stored.index(axis) for axis in wanted]
 
 

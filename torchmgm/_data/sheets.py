@@ -60,9 +60,7 @@ class Sheet:
                 values[index] = np.nan
             else:
                 where = self.where(index // (cells.size // len(cells)))
-                raise ValueError(
-                    f"{where}: {text.strip()[:40]!r} is not a number with {mark!r} as decimal mark"
-                )
+                raise ValueError(f"{where}: {text.strip()[:40]!r} is not a number with {mark!r} as decimal mark")
         return values.reshape(cells.shape)
 
     def _decimal_mark(self, texts: np.ndarray, joined: str) -> str:
@@ -103,9 +101,7 @@ def read_sheet(text: str, place: str, decimal: str | None) -> Sheet:
             low_memory=False,  # in chunks, pandas misses a row that is too long
         ).to_numpy()
     except pd.errors.ParserError as error:
-        raise ValueError(
-            f"{place} is not a regular table: {str(error).split('error: ')[-1].strip()}"
-        ) from None
+        raise ValueError(f"{place} is not a regular table: {str(error).split('error: ')[-1].strip()}") from None
     filled = np.array([bool(first.strip()) for first in cells[:, 0]])
     filled[~filled] = [bool("".join(row).strip()) for row in cells[~filled]]
     if not filled.any():

@@ -155,9 +155,7 @@ def _fill(
         )
     if len(cells) < math.prod(shape):
         gap = int(np.sum(cells == np.arange(len(cells))))
-        raise ValueError(
-            f"{place} has no value for {describe(gap)}; it has {len(cells)} of {math.prod(shape)}"
-        )
+        raise ValueError(f"{place} has no value for {describe(gap)}; it has {len(cells)} of {math.prod(shape)}")
     values = table.values[entries]
     if (bad := np.flatnonzero(~np.isfinite(values))).size:
         where = table.locate(entries[bad[0]])

@@ -53,9 +53,7 @@ def read_uci_trial(member: Member, pool: Pool) -> None:
     title, channel_count = _CONDITION.search(head), _CHANNEL_COUNT.search(head)
     if not (title and channel_count):
         if _DATA_LINE.search(head):
-            raise ValueError(
-                f"{place} lacks a UCI header with lines like '64 chans' and '# S1 obj , trial 0'"
-            )
+            raise ValueError(f"{place} lacks a UCI header with lines like '64 chans' and '# S1 obj , trial 0'")
         if is_chosen(subject, pool.options.subject):
             pool.skip("empty trials", member.name)
         return
@@ -106,9 +104,7 @@ def _parse_as_published(names: list[str], blocks: list[str]) -> np.ndarray:
         and (chars[point] == ord(".")).all()
     ):
         raise ValueError("not laid out as published")
-    thousandths = 1000 * _integers(chars, before_value + 1 + negative, point) + _integers(
-        chars, point + 1, end
-    )
+    thousandths = 1000 * _integers(chars, before_value + 1 + negative, point) + _integers(chars, point + 1, end)
     return np.where(negative, -thousandths, thousandths) / 1000  # rounds as float() does
 
 
@@ -146,13 +142,7 @@ def _parse_line(line: str, channel: str, sample: int, place: str) -> float:
     with suppress(ValueError):
         _, name, number, word = line.split()
         value = float(word)
-        if (
-            (name.lower(), int(number)) == (channel.lower(), sample)
-            and math.isfinite(value)
-            and "_" not in word
-        ):
+        if (name.lower(), int(number)) == (channel.lower(), sample) and math.isfinite(value) and "_" not in word:
             return value
     got = line.strip()[:60]
-    raise ValueError(
-        f"{place}: expected a finite value for sample {sample} of channel {channel}, got {got!r}"
-    )
+    raise ValueError(f"{place}: expected a finite value for sample {sample} of channel {channel}, got {got!r}")

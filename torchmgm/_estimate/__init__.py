@@ -1,0 +1,1 @@
+"""fit(), path(), the methods behind them, and what they return."""

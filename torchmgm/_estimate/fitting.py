@@ -1,0 +1,110 @@
+"""``fit``: from samples to graphs in one call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchmgm._data.loading import as_trials
+from torchmgm._data.trials import Trials
+from torchmgm._estimate.methods import ESTIMATORS, Estimator, FlipFlop
+from torchmgm._estimate.result import ModeFit, Result
+from torchmgm._estimate.settings import Settings
+from torchmgm._moments.diagnostics import check_repeats
+from torchmgm._moments.summary import summarise
+from torchmgm._ranks import ALONE, Ranks
+from torchmgm._selection.choice import choose
+from torchmgm._threads import fork_safe
+from torchmgm._validation import Mode
+
+_PROXIMAL_COPIES = 8  # the dense matrices that the torch solver holds
+
+
+@fork_safe
+def fit(
+    x: Any,
+    lam: float | Sequence[float] | None = None,
+    *,
+    density: float | Sequence[float] | None = None,
+    select: str | None = None,
+    fdr: float | None = None,
+    method: str = "ns",
+    scale: str = "standardize",
+    whiten: bool | None = None,
+    modes: Mode | Sequence[Mode] | None = None,
+    rule: str = "and",
+    lams: Sequence[float] | Tensor | None = None,
+    folds: int | Sequence[int | str] = 5,
+    gamma: float = 0.5,
+    subsamples: int = 20,
+    instability: float = 0.05,
+    seed: int = 0,
+    distributed: bool = False,
+) -> Result:
+    """Estimate the graph of each mode of ``(n, p, q, ...)`` samples.
+
+    Give at most one of ``lam``, ``density``, ``select`` and ``fdr``. With none, matrixNS whitens and
+    uses ``select="bayes"``, and the other methods use ``select="ebic"``.
+
+    Args:
+        x: a tensor, an array, a list of matrices, ``Trials``, MNE epochs or a long pandas frame.
+        lam: the penalty for each stacked observation; one, or one for each mode.
+        density: the share of node pairs to join; one, or one for each mode.
+        select: ``"bayes"`` (the best expected F1 from the edge tests), ``"cv"``, ``"cv-1se"``,
+            ``"cv-node"``, ``"cv-node-1se"``, ``"ebic"`` or ``"stars"``.
+        fdr: the false discovery rate to hold, by Benjamini and Hochberg's procedure.
+        method: ``"ns"`` (matrixNS), ``"gemini"`` or ``"flipflop"``.
+        scale: ``"standardize"``, ``"center"`` or ``"none"``, for each cell across samples.
+        whiten: decorrelate the other modes first. By default, only with ``"bayes"``.
+        modes: the modes to estimate; by default all.
+        rule: ``"and"`` or ``"or"``; how density, EBIC and StARS count edges, and the result's default.
+        lams: the grid for cross-validation, EBIC and StARS.
+        folds: how many, or each sample's fold, such as its subject.
+        gamma: EBIC's extra penalty; 0 gives BIC.
+        subsamples: how many StARS draws.
+        instability: the disagreement between subsamples that StARS allows.
+        seed: of the folds and subsamples.
+        distributed: ``x`` is this process's part of the samples, and may have none. Every process of
+            the default ``torch.distributed`` group makes the same call and gets the same result.
+    """
+    settings = Settings(
+        lam,
+        density,
+        select,
+        fdr,
+        method,
+        scale,
+        whiten,
+        modes,
+        rule,
+        lams,
+        folds,
+        gamma,
+        subsamples,
+        instability,
+        seed,
+    )
+    trials = as_trials(x)
+    estimator = prepare(trials, settings, Ranks.world() if distributed else ALONE)
+    choices = choose(estimator, settings)
+    if isinstance(estimator, FlipFlop) and settings.criterion == "lam":
+        solutions = estimator.solve_jointly([settings.of_mode("lam", mode) for mode in estimator.summary.modes])
+    else:
+        solutions = {
+            mode: choice.refit or estimator.trace(mode, choice.selection.lam[..., None])
+            for mode, choice in choices.items()
+        }
+    fits = {mode: ModeFit.of(estimator.summary, mode, solutions[mode], choices[mode].selection) for mode in choices}
+    return Result(fits, settings, estimator.summary.count, trials.names, trials.positions)
+
+
+def prepare(trials: Trials, settings: Settings, ranks: Ranks = ALONE, *, for_path: bool = False) -> Estimator:
+    """Check and summarise the samples, and bind the chosen method to them."""
+    x = trials.data.detach()
+    ranks.require_same(trials.names, "the samples' shape and node names")
+    summary = settings.new_summary(tuple(x.shape[1:]), trials.names, for_path=for_path)
+    copies = settings.dense_copies if x.device.type == "cpu" else max(settings.dense_copies, _PROXIMAL_COPIES)
+    summary.require_memory(x.device, sum(ranks.gather(len(x))), copies)
+    summarise(x, summary, ranks)
+    check_repeats(x)
+    return ESTIMATORS[settings.method](summary, ranks.concatenate(x) if settings.needs_samples else None, ranks)

@@ -1,0 +1,155 @@
+"""The three estimators, behind the one interface that the ways of choosing λ work with."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchmgm._moments.summary import Summary, summarise
+from torchmgm._progress import Progress
+from torchmgm._ranks import ALONE, Ranks
+from torchmgm._solvers import lasso, nodewise, precision
+from torchmgm._solvers.flip_flop import FlipFlopFit, flip_flop
+from torchmgm._solvers.solutions import Solutions, warn_unless_converged
+
+_GRID_SIZE = 30
+_OTHER_PENALTY = 0.25  # flip-flop's, on the modes whose penalty is not being varied, as in the paper
+
+
+class Estimator(ABC):
+    """A method bound to data. ``samples`` is needed only to resample, and by flip-flop."""
+
+    def __init__(self, summary: Summary, samples: Tensor | None = None, ranks: Ranks = ALONE) -> None:
+        self.summary, self._samples, self._ranks = summary, samples, ranks
+
+    @property
+    def samples(self) -> Tensor:
+        assert self._samples is not None
+        return self._samples
+
+    @abstractmethod
+    def trace(self, mode: int, lams: Tensor) -> Solutions:
+        """Solve one mode at each of the descending ``lams``."""
+
+    def gram(self, mode: int) -> Tensor:
+        return self.summary.grams[mode]
+
+    def effective_size(self, mode: int) -> float:
+        return self.summary.effective_sizes[mode]
+
+    def lam_max(self, mode: int) -> float:
+        return lasso.lam_max(self.gram(mode))
+
+    def grid(self, mode: int) -> Tensor:
+        """From the empty graph down a hundredfold, or tenfold with fewer observations than nodes."""
+        shape = self.summary.shape
+        plentiful = self.summary.count * math.prod(shape) > shape[mode] ** 2
+        ratios = torch.logspace(0, -2 if plentiful else -1, _GRID_SIZE, dtype=torch.float64, device="cpu")
+        return (self.lam_max(mode) or 1.0) * ratios
+
+    def refitted(self, subset: Tensor) -> Self:
+        """The same method on some of the samples, with scaling and whitening learnt from those alone."""
+        old, samples = self.summary, self.samples[subset.to(self.samples.device)]
+        modes = old.modes if old.whiten or isinstance(self, FlipFlop) else old.wanted
+        return type(self)(summarise(samples, Summary(old.shape, modes, old.scale, old.whiten)), samples, self._ranks)
+
+    def held_out_loss(self, solutions: Solutions, step: int, gram: Tensor) -> Tensor:
+        """Each node's loss on other samples' Gram matrix: here, its mean squared prediction error."""
+        return lasso.squared_errors(gram, solutions.coef(step).to_sparse())
+
+
+class NeighbourhoodSelection(Estimator):
+    """matrixNS: a lasso for each node."""
+
+    def trace(self, mode: int, lams: Tensor) -> Solutions:
+        return nodewise.trace(self.gram(mode), lams, self._ranks)
+
+
+class Gemini(Estimator):
+    """The graphical lasso on the Gram matrix's correlation form, with the diagonal unpenalised."""
+
+    def lam_max(self, mode: int) -> float:
+        return lasso.lam_max(lasso.correlation_form(self.gram(mode)))
+
+    def trace(self, mode: int, lams: Tensor) -> Solutions:
+        gram = self.gram(mode)
+        correlation, scales = lasso.correlation_form(gram), lasso.node_scales(gram).cpu()
+
+        def steps() -> Iterable[tuple[Tensor, float]]:
+            fit = None
+            for lam in lams.tolist():
+                fit = precision.graphical_lasso(correlation, lam, start=fit)
+                yield fit.precision / scales.outer(scales), fit.violation
+
+        return _as_solutions(steps(), len(lams)).to(gram.device)
+
+    def held_out_loss(self, solutions: Solutions, step: int, gram: Tensor) -> Tensor:
+        """Twice the Gaussian negative log-likelihood for each node, up to a constant; one value for all."""
+        estimate = solutions.precision(step)
+        return ((estimate * gram).sum() - estimate.logdet())[None] / len(gram)
+
+
+class FlipFlop(Estimator):
+    """Alternating graphical lassos, each on data weighted by the other modes' precisions."""
+
+    def trace(self, mode: int, lams: Tensor) -> Solutions:
+        runs = (self._run({mode: lam}) for lam in lams.tolist())
+        return _as_solutions((_outcome(run, mode) for run in runs), len(lams)).to(self.samples.device)
+
+    def solve_jointly(self, lams: Sequence[float]) -> dict[int, Solutions]:
+        run = self._run(dict(enumerate(lams)))
+        return {mode: _as_solutions([_outcome(run, mode)], 1).to(self.samples.device) for mode in range(len(lams))}
+
+    def gram(self, mode: int) -> Tensor:
+        return self._reference.grams[mode].to(self.samples.device)
+
+    def effective_size(self, mode: int) -> float:
+        """The weighting decorrelates the other modes, so every observation counts."""
+        return self.summary.freedom * math.prod(self.summary.shape) / self.summary.shape[mode]
+
+    def lam_max(self, mode: int) -> float:
+        """The weighted Gram matrix moves with the penalty, so this searches upwards."""
+        lam = super().lam_max(mode)
+        while lam and self._run({mode: lam}).fits[mode].coef.any():
+            lam *= 1.25
+        return lam
+
+    @cached_property
+    def _scaled(self) -> Tensor:
+        assert self.summary.scaling is not None
+        return self.summary.scaling(self.samples.detach()).cpu()
+
+    @cached_property
+    def _reference(self) -> FlipFlopFit:
+        return self._run({})
+
+    def _run(self, lams: dict[int, float]) -> FlipFlopFit:
+        return flip_flop(self._scaled, [lams.get(mode, _OTHER_PENALTY) for mode in range(len(self.summary.shape))])
+
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "ns": NeighbourhoodSelection,
+    "gemini": Gemini,
+    "flipflop": FlipFlop,
+}
+
+
+def _outcome(run: FlipFlopFit, mode: int) -> tuple[Tensor, float]:
+    return run.fits[mode].precision, max(fit.violation for fit in run.fits)
+
+
+def _as_solutions(steps: Iterable[tuple[Tensor, float]], count: int) -> Solutions:
+    """Store precision matrices as the regressions that they imply, and their diagonals."""
+    coefs, diagonals, worst = [], [], 0.0
+    with Progress("penalties", count) as progress:
+        for estimate, violation in steps:
+            diagonals.append(estimate.diag())
+            coefs.append((-estimate / diagonals[-1][:, None]).fill_diagonal_(0).to_sparse())
+            worst = max(worst, violation)
+            progress.advance()
+    warn_unless_converged(worst, precision.TOLERANCE, "the graphical lasso")
+    return Solutions.of_steps(coefs, worst, torch.stack(diagonals))

@@ -1,0 +1,100 @@
+"""``path``: one mode's solutions over many penalties."""
+
+import operator
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmgm import _graph
+from torchmgm._data.loading import as_trials
+from torchmgm._estimate import storage
+from torchmgm._estimate.fitting import prepare
+from torchmgm._estimate.settings import Settings, check_grid
+from torchmgm._solvers.solutions import Solutions
+from torchmgm._threads import fork_safe
+from torchmgm._validation import Mode, Name, mode_index, mode_label
+
+
+class PenaltyPath:
+    """Coefficients at each of the descending penalties ``lams``, stored sparsely.
+
+    Attributes:
+        lams: ``(steps,)`` float64, on the CPU.
+        names: the nodes' names.
+    """
+
+    def __init__(self, lams: Tensor, solutions: Solutions, names: Sequence[Name], description: str) -> None:
+        self.lams, self.names = lams, tuple(names)
+        self._solutions, self._description = solutions, description
+
+    @property
+    def kkt_violation(self) -> float:
+        """The worst along the path, relative to the Gram matrix's diagonal."""
+        return self._solutions.violation
+
+    def coef(self, i: int) -> Tensor:
+        """``(p, p)`` at ``lams[i]``; row ``a`` regresses node ``a`` on the others."""
+        return self._solutions.coef(self._step(i))
+
+    def adjacency(self, i: int, rule: str = "and") -> Tensor:
+        """``(p, p)`` bool at ``lams[i]``."""
+        return _graph.adjacency(self._solutions.support(self._step(i)), rule)
+
+    def edge_counts(self, rule: str = "and") -> Tensor:
+        """``(steps,)`` number of edges, which need not rise as the penalty falls."""
+        return torch.stack([_graph.edge_count(self._solutions.support(i), rule) for i in range(len(self))]).cpu()
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` file that :meth:`load` reads without pickle."""
+        content = {"lams": self.lams, "names": self.names, "description": self._description}
+        storage.save("path", content | {"solutions": self._solutions.state()}, file)
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str]) -> "PenaltyPath":
+        content = storage.load("path", file)
+        return cls(content["lams"], Solutions(**content["solutions"]), content["names"], content["description"])
+
+    def __len__(self) -> int:
+        return len(self.lams)
+
+    def __repr__(self) -> str:
+        first, last = (int(_graph.edge_count(self._solutions.support(i), "and")) for i in (0, -1))
+        return (
+            f"PenaltyPath({self._description}; {len(self.names)} nodes; {len(self)} penalties from "
+            f"{self.lams[0]:.4g} to {self.lams[-1]:.4g}; {first} to {last} AND edges)"
+        )
+
+    def _step(self, i: int) -> int:
+        if not -len(self) <= operator.index(i) < len(self):
+            raise IndexError(f"step {i} is outside a path of {len(self)} penalties")
+        return int(i)
+
+
+@fork_safe
+def path(
+    x: Any,
+    mode: Mode = "row",
+    lams: Sequence[float] | Tensor | None = None,
+    *,
+    method: str = "ns",
+    scale: str = "standardize",
+    whiten: bool = False,
+) -> PenaltyPath:
+    """Solve one mode at many penalties. The other arguments are those of :func:`torchmgm.fit`.
+
+    By default ``lams`` is 30 log-spaced penalties, from the empty graph's down to a hundredth of it,
+    or to a tenth when there are no more stacked observations than nodes. Flip-flop keeps the other
+    modes' penalties at 0.25.
+    """
+    trials = as_trials(x)
+    index = mode_index(mode, len(trials.names))
+    settings = Settings(lam=1.0, method=method, scale=scale, whiten=whiten, modes=(index,))
+    grid = None if lams is None else torch.tensor(check_grid(lams, method), dtype=torch.float64, device="cpu")
+    estimator = prepare(trials, settings, for_path=True)
+    if grid is None:
+        grid = estimator.grid(index)
+    description = f"{mode_label(index)}, {method}, {scale}{', whitened' if whiten else ''}"
+    return PenaltyPath(grid, estimator.trace(index, grid), trials.names[index], description)

@@ -1,0 +1,199 @@
+"""The estimated graphs, and every question that they answer."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchmgm import _graph
+from torchmgm._data.trials import Position
+from torchmgm._estimate import storage
+from torchmgm._estimate.settings import Settings
+from torchmgm._moments.summary import Summary
+from torchmgm._selection import edge_tests
+from torchmgm._selection.record import Selection
+from torchmgm._solvers import lasso, precision
+from torchmgm._solvers.solutions import Solutions
+from torchmgm._threads import fork_safe
+from torchmgm._validation import Mode, Name, Names, mode_index, mode_label
+
+if TYPE_CHECKING:
+    import networkx
+
+_STATISTICS_LIMIT = 2000
+
+
+@dataclass
+class ModeFit:
+    """One mode's estimate, with the Gram matrix that p-values and the precision are made from."""
+
+    solution: Solutions
+    selection: Selection
+    gram: Tensor
+    effective_size: float | None
+
+    @classmethod
+    def of(cls, summary: Summary, mode: int, solution: Solutions, selection: Selection) -> "ModeFit":
+        return cls(solution, selection, summary.grams[mode], summary.effective_sizes.get(mode))
+
+    @cached_property
+    def z_scores(self) -> Tensor:
+        assert self.effective_size is not None
+        return edge_tests.z_scores(self.gram, self.effective_size)
+
+
+class Result:
+    """One graph for each mode. A mode is ``"row"``, ``"col"`` or an integer, where 0 is ``"row"``.
+
+    ``rule`` is ``"and"`` or ``"or"``. It defaults to the one that the fit was given, which is ``"and"``
+    unless set. Tensors are float64, on the device of the data.
+    """
+
+    def __init__(
+        self,
+        fits: dict[int, ModeFit],
+        settings: Settings,
+        n: int,
+        names: Names,
+        positions: Mapping[str, Position],
+    ) -> None:
+        self._fits, self._settings, self._n = fits, settings, n
+        self._names = tuple(tuple(each) for each in names)
+        self._positions = dict(positions)
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The modes that were estimated."""
+        return tuple(self._fits)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options in effect, defaults included; ``fit(x, **result.settings)`` repeats the fit."""
+        return asdict(self._settings)
+
+    def names(self, mode: Mode = "row") -> tuple[Name, ...]:
+        return self._names[mode_index(mode, len(self._names))]
+
+    def lam(self, mode: Mode = "row") -> float | Tensor:
+        """The penalty in use; ``(p,)`` after node-by-node cross-validation."""
+        lam = self.selection(mode).lam
+        return lam.clone() if lam.ndim else lam.item()
+
+    def selection(self, mode: Mode = "row") -> Selection:
+        """The penalties that were tried, and their scores."""
+        return self._fit(mode).selection
+
+    def kkt_violation(self, mode: Mode = "row") -> float:
+        """How far the coefficients are from optimal, relative to the Gram matrix's diagonal."""
+        return self._fit(mode).solution.violation
+
+    def coef(self, mode: Mode = "row") -> Tensor:
+        """``(p, p)`` with a zero diagonal; row ``a`` regresses node ``a`` on the others."""
+        return self._fit(mode).solution.coef(0)
+
+    def adjacency(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
+        """``(p, p)`` bool."""
+        return _graph.adjacency(self._fit(mode).solution.support(0), self._rule(rule))
+
+    @fork_safe
+    def pvalues(self, mode: Mode = "row") -> Tensor:
+        """``(p, p)`` asymptotic two-sided p-values for every pair, unadjusted, with ones on the diagonal."""
+        fit = self._fit(mode)
+        if fit.effective_size is None:
+            raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
+        return edge_tests.p_values(fit.z_scores)
+
+    @fork_safe
+    def precision(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
+        """``(p, p)`` positive definite precision of the scaled data, zero off the graph.
+
+        It is the maximum-likelihood estimate on the graph, or the penalised estimate of GEMINI and
+        flip-flop. The modes share one unknown scale, so its inverse is given a mean diagonal of 1.
+        """
+        fit, edges = self._fit(mode), self.adjacency(mode, rule)
+        if fit.solution.diagonals is None:
+            estimate = precision.maximum_likelihood(fit.gram, edges)
+        else:
+            estimate = fit.solution.precision(0)
+        return estimate * torch.cholesky_inverse(torch.linalg.cholesky(estimate)).diagonal().mean()
+
+    def graph(self, mode: Mode = "row", rule: str | None = None, *, statistics: bool | None = None) -> "networkx.Graph":
+        """The graph with named nodes. An edge's ``weight`` is the signed mean of its two coefficients.
+
+        ``statistics`` adds each edge's ``pvalue`` and ``partial_correlation``. They take dense
+        ``p × p`` work, so by default they come with graphs of up to 2,000 nodes.
+        """
+        fit, index = self._fit(mode), mode_index(mode, len(self._names))
+        edges = self.adjacency(mode, rule)
+        attributes = {"weight": _graph.edge_weights(self.coef(mode), self._rule(rule))}
+        if statistics or (statistics is None and len(edges) <= _STATISTICS_LIMIT):
+            attributes["partial_correlation"] = -lasso.correlation_form(self.precision(mode, rule))
+            if statistics or fit.effective_size is not None:
+                attributes["pvalue"] = self.pvalues(mode)
+        graph = _graph.to_networkx(edges, attributes, self._names[index], self._positions if index == 0 else {})
+        graph.graph.update(mode=mode_label(index), rule=self._rule(rule))
+        return graph
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` file that :meth:`load` reads without pickle."""
+        fits = [
+            {
+                "mode": mode,
+                "solution": fit.solution.state(),
+                "selection": vars(fit.selection),
+                "gram": fit.gram,
+                "effective_size": fit.effective_size,
+            }
+            for mode, fit in self._fits.items()
+        ]
+        content = {
+            "settings": self.settings,
+            "n": self._n,
+            "names": self._names,
+            "positions": self._positions,
+        }
+        storage.save("result", content | {"fits": fits}, file)
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str]) -> "Result":
+        content = storage.load("result", file)
+        fits = {
+            fit["mode"]: ModeFit(
+                Solutions(**fit["solution"]),
+                Selection(**fit["selection"]),
+                fit["gram"],
+                fit["effective_size"],
+            )
+            for fit in content["fits"]
+        }
+        return cls(fits, Settings(**content["settings"]), content["n"], content["names"], content["positions"])
+
+    def __repr__(self) -> str:
+        shape = " × ".join(str(len(names)) for names in self._names)
+        lines = [f"Result({self._settings.describe()}; {self._n} samples of {shape})"]
+        return "\n".join(lines + [f"  {mode_label(mode)}: {self._describe(mode)}" for mode in self.modes])
+
+    def _describe(self, mode: int) -> str:
+        nodes, selection = len(self._names[mode]), self.selection(mode)
+        edges = int(self.adjacency(mode).count_nonzero()) // 2
+        text = f"{nodes} nodes, {edges} edges (density {edges / max(_graph.pair_count(nodes), 1):.3f})"
+        if selection.expected_fdr is not None:
+            return f"{text}, about {selection.expected_fdr:.0%} of them false under the model"
+        if self._settings.fdr is not None:
+            return text
+        low, high = selection.lam.aminmax()
+        penalty = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+        return f"{text}, {self._settings.rule.upper()} rule, lam {penalty}"
+
+    def _rule(self, rule: str | None) -> str:
+        return self._settings.rule if rule is None else rule
+
+    def _fit(self, mode: Mode) -> ModeFit:
+        index = mode_index(mode, len(self._names))
+        if index not in self._fits:
+            raise ValueError(f"the {mode_label(index)} graph was not estimated: modes={self._settings.modes}")
+        return self._fits[index]

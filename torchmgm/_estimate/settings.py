@@ -1,0 +1,153 @@
+"""The options that ``fit``, ``path`` and ``MatrixNSModule`` share, checked once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from torchmgm._graph import RULES
+from torchmgm._moments.scaling import SCALES
+from torchmgm._moments.summary import Summary
+from torchmgm._validation import Names, check_choice, check_count, check_number, mode_index
+
+METHODS = ("ns", "gemini", "flipflop")
+CROSS_VALIDATIONS = ("cv", "cv-1se", "cv-node", "cv-node-1se")
+SELECTIONS = ("bayes", *CROSS_VALIDATIONS, "ebic", "stars")
+
+_CRITERIA = {
+    "ns": ("lam", "density", "fdr", *SELECTIONS),
+    "gemini": ("lam", "density", "cv", "cv-1se", "ebic", "stars"),
+    "flipflop": ("lam", "density", "ebic", "stars"),
+}
+_CHEAP_MODE = 2048
+
+
+@dataclass
+class Settings:
+    """Plain Python values only, so that they can be stored without pickle. ``fit`` documents them."""
+
+    lam: Any = None
+    density: Any = None
+    select: str | None = None
+    fdr: float | None = None
+    method: str = "ns"
+    scale: str = "standardize"
+    whiten: bool | None = None
+    modes: Any = None
+    rule: str = "and"
+    lams: Any = None
+    folds: Any = 5
+    gamma: float = 0.5
+    subsamples: int = 20
+    instability: float = 0.05
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("scale", self.scale, SCALES)
+        check_choice("rule", self.rule, RULES)
+        self._check_criterion()
+        self._check_numbers()
+        if self.whiten not in (None, True, False):
+            raise TypeError(f"whiten must be True or False, got {self.whiten!r}")
+        self.whiten = bool(self.whiten)
+        if self.whiten and self.method == "flipflop":
+            raise ValueError("method='flipflop' weights each mode by the others already, so it takes no whiten=True")
+        if self.modes is not None:
+            modes = (self.modes,) if isinstance(self.modes, str) or not _is_many(self.modes) else self.modes
+            self.modes = tuple(mode if isinstance(mode, str) else check_count("a mode", mode, 0) for mode in modes)
+            if not self.modes:
+                raise ValueError("modes must name at least one mode")
+
+    def _check_criterion(self) -> None:
+        given = [name for name in ("lam", "density", "select", "fdr") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"give only one of lam, density, select and fdr; got {' and '.join(given)}")
+        if not given:
+            self.select = "bayes" if self.method == "ns" else "ebic"
+        if self.select is not None:
+            check_choice("select", self.select, SELECTIONS)
+        if self.whiten is None:
+            self.whiten = self.select == "bayes"
+        if self.criterion not in _CRITERIA[self.method]:
+            offered = ", ".join(_CRITERIA[self.method])
+            raise ValueError(f"method={self.method!r} does not offer {self.criterion}; it offers {offered}")
+        if self.lams is not None and self.select in (None, "bayes"):
+            raise ValueError("lams is the grid for cross-validation, EBIC or StARS; for a fixed penalty use lam")
+
+    def _check_numbers(self) -> None:
+        if self.lam is not None:
+            self.lam = _one_or_many(self.lam, lambda lam: check_number("lam", lam, positive=self.method != "ns"))
+        if self.density is not None:
+            self.density = _one_or_many(self.density, lambda value: check_number("density", value, at_most=1))
+        if self.fdr is not None:
+            self.fdr = check_number("fdr", self.fdr, positive=True, at_most=1)
+        if self.lams is not None:
+            self.lams = check_grid(self.lams, self.method)
+        if _is_many(self.folds):
+            self.folds = tuple(label if isinstance(label, str) else int(label) for label in self.folds)
+        else:
+            self.folds = check_count("folds", self.folds, 2)
+        self.gamma = check_number("gamma", self.gamma)
+        self.subsamples = check_count("subsamples", self.subsamples, 2)
+        self.instability = check_number("instability", self.instability, positive=True, at_most=0.5)
+        self.seed = check_count("seed", self.seed, 0)
+
+    @property
+    def criterion(self) -> str:
+        """What decides the graph: ``"lam"``, ``"density"``, ``"fdr"``, or the value of ``select``."""
+        return self.select or next(name for name in ("lam", "density", "fdr") if getattr(self, name) is not None)
+
+    @property
+    def needs_samples(self) -> bool:
+        """Whether the Gram matrices are not enough."""
+        return self.method == "flipflop" or self.select in (*CROSS_VALIDATIONS, "stars")
+
+    @property
+    def dense_copies(self) -> float:
+        """Roughly how many more ``p × p`` float64 matrices the estimate holds at its peak."""
+        if self.method != "ns" or self.criterion in ("fdr", "bayes"):
+            return 12
+        return {"lam": 0.5, "density": 0.5, "stars": 18}.get(self.criterion, 7)
+
+    def of_mode(self, name: str, mode: int) -> float:
+        """The ``lam`` or ``density`` of one mode."""
+        value = getattr(self, name)
+        return float(value[mode] if isinstance(value, tuple) else value)
+
+    def wanted_modes(self, order: int) -> tuple[int, ...]:
+        """The modes to estimate, once the samples' order is known."""
+        for name in ("lam", "density"):
+            if isinstance(value := getattr(self, name), tuple) and len(value) != order:
+                raise ValueError(f"{name} has {len(value)} values, but the samples have {order} modes")
+        return tuple(sorted({mode_index(mode, order) for mode in self.modes or range(order)}))
+
+    def new_summary(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Summary:
+        """Whitening and p-values need every mode, so the unwanted ones come along unless they are large."""
+        wanted = self.wanted_modes(len(shape))
+        cheap = not for_path and max(shape) <= max(_CHEAP_MODE, *(shape[mode] for mode in wanted))
+        needed = self.whiten or self.method == "flipflop" or self.criterion in ("fdr", "bayes", "ebic")
+        modes = tuple(range(len(shape))) if needed or cheap else wanted
+        return Summary(shape, modes, self.scale, bool(self.whiten), names, wanted=wanted)
+
+    def describe(self) -> str:
+        choice = self.select or f"{self.criterion}={getattr(self, self.criterion)}"
+        return f"{self.method}, {self.scale}, {'whitened, ' if self.whiten else ''}{choice}"
+
+
+def check_grid(lams: Any, method: str) -> tuple[float, ...]:
+    """Penalties in descending order."""
+    if not _is_many(lams):
+        raise TypeError(f"lams must be a sequence of penalties, got {lams!r}")
+    values = lams.tolist() if hasattr(lams, "tolist") else lams
+    grid = sorted((check_number("each of lams", lam, positive=method != "ns") for lam in values), reverse=True)
+    if not grid:
+        raise ValueError("lams is empty")
+    return tuple(grid)
+
+
+def _is_many(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | dict) and getattr(value, "ndim", 1) > 0
+
+
+def _one_or_many(value: Any, check: Callable[[Any], float]) -> float | tuple[float, ...]:
+    return tuple(map(check, value)) if _is_many(value) else check(value)

@@ -1,0 +1,60 @@
+"""The saved form of results and paths: an ``.npz`` of arrays and one JSON header, with no pickle."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmgm._files import atomic_write
+
+FORMAT_VERSION = 1
+
+
+def save(kind: str, content: dict[str, Any], file: str | os.PathLike[str]) -> None:
+    """Write a tree of dicts, lists, plain values and tensors."""
+    arrays: dict[str, Any] = {}
+
+    def refer(tensor: torch.Tensor) -> dict[str, str]:
+        name = f"array{len(arrays)}"
+        arrays[name] = tensor.detach().cpu().numpy()
+        return {"$array": name}
+
+    header = json.dumps({"kind": kind, "version": FORMAT_VERSION, "content": content}, default=refer)
+    with atomic_write(Path(file)) as stream:
+        np.savez(stream, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+def load(kind: str, file: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read the tree back, with tensors on the CPU."""
+    with open(file, "rb") as stream:
+        try:
+            arrays = np.load(stream, allow_pickle=False)
+            header = json.loads(
+                arrays["header"].tobytes(),
+                object_hook=lambda item: torch.from_numpy(arrays[item["$array"]]) if [*item] == ["$array"] else item,
+            )
+            found, version, content = header["kind"], header["version"], header["content"]
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            EOFError,
+            OSError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise ValueError(f"{file} is damaged, or is not a saved torchmgm {kind}") from error
+    if found != kind:
+        raise ValueError(f"{file} holds a {found}, not a {kind}")
+    check_version(version, FORMAT_VERSION, str(file))
+    return dict(content)
+
+
+def check_version(found: int, supported: int, source: str) -> None:
+    if found > supported:
+        raise ValueError(f"{source} has format version {found}, but this torchmgm reads up to {supported}: upgrade it")

@@ -1,0 +1,116 @@
+"""Each cell's mean and variance across samples, and the scaling that they define."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmgm._ranks import Ranks
+
+SCALES = ("standardize", "center", "none")
+
+_ROUNDING = 1e-14  # a spread this small beside the mean is what averaging equal numbers leaves behind
+
+
+@dataclass
+class CellMoments:
+    """``count`` samples' mean, and their summed squared deviations from it."""
+
+    count: int
+    mean: Tensor
+    squares: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor) -> "CellMoments":
+        """The moments of ``(n, ...)`` samples; ``n`` may be zero."""
+        x = x.double()
+        mean = x.sum(0) / max(len(x), 1)
+        return cls(len(x), mean, (x - mean).square().sum(0))
+
+    def merged(self, other: "CellMoments") -> "CellMoments":
+        """Chan's update, which stays exact under a large offset."""
+        count = self.count + other.count
+        share = other.count / max(count, 1)
+        shift = other.mean - self.mean
+        squares = self.squares + other.squares + shift.square() * (self.count * share)
+        return CellMoments(count, self.mean + shift * share, squares)
+
+    def across(self, ranks: Ranks) -> "CellMoments":
+        if ranks.size == 1:
+            return self
+        count = sum(ranks.gather(self.count))
+        mean = ranks.sum_(self.mean * (self.count / max(count, 1)))
+        return CellMoments(count, mean, ranks.sum_(self.squares + (self.mean - mean).square() * self.count))
+
+    @property
+    def variance(self) -> Tensor:
+        return self.squares / self.count
+
+    @property
+    def constant(self) -> Tensor:
+        """Which cells never vary. One sample cannot tell, so then only zeros count."""
+        if self.count == 1:
+            return self.mean == 0
+        return self.variance <= (_ROUNDING * self.mean).square()
+
+
+@dataclass
+class Scaling:
+    """``(x − offset) · factor`` for each cell. A constant cell's factor is zero, so it makes no edge."""
+
+    offset: Tensor
+    factor: Tensor
+
+    @classmethod
+    def learn(cls, cells: CellMoments, scale: str, *, separable: bool = False) -> "Scaling":
+        """``separable`` standardises by one scale for each node of each mode, rather than for each cell."""
+        needed = 1 if scale == "none" else 2
+        if cells.count < needed:
+            advice = '; scale="none" takes a single sample that is already centred' if cells.count else ""
+            raise ValueError(f"scale={scale!r} needs at least {needed} samples, got {cells.count}{advice}")
+        varies = ~cells.constant
+        factor = varies.double()
+        if scale == "standardize":
+            variance = torch.where(varies, cells.variance, 1.0)
+            factor = factor * (_separable_fit(variance, factor) if separable else variance).rsqrt()
+        return cls(torch.zeros_like(cells.mean) if scale == "none" else cells.mean, factor)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (x.double() - self.offset) * self.factor
+
+
+def _separable_fit(variance: Tensor, weight: Tensor) -> Tensor:
+    """The outer product, one vector for each mode, that is nearest to ``variance`` on a log scale."""
+    residual = variance.log()
+    for mode in [*range(variance.ndim)] * 5:  # one sweep is exact unless some cells have no weight
+        others = [axis for axis in range(variance.ndim) if axis != mode]
+        total = (residual * weight).sum(others, keepdim=True)
+        residual = residual - total / weight.sum(others, keepdim=True).clamp(min=1)
+    return variance / residual.exp()
+
+
+def unfold(x: Tensor, mode: int) -> Tensor:
+    """``(p, N)``: the nodes of one mode of ``(n, ...)`` samples, against everything else."""
+    return x.movedim(mode + 1, 0).flatten(1)
+
+
+def multiply_others(x: Tensor, matrices: Sequence[Tensor], mode: int) -> Tensor:
+    """Multiply every mode of the samples but one by its matrix."""
+    for other, matrix in enumerate(matrices):
+        if other != mode:
+            x = (x.movedim(other + 1, -1) @ matrix.T).movedim(-1, other + 1)
+    return x
+
+
+def batch_gram(x: Tensor, mode: int, scale: str, *, per_sample: bool = False) -> Tensor:
+    """The Gram matrix of one batch, scaled by its own moments; differentiable.
+
+    ``per_sample`` gives ``(n, p, p)``, and treats the fibres of each sample as that sample's data.
+    """
+    if per_sample:
+        fibres = x.movedim(mode + 1, 1).flatten(2).movedim(2, 0)
+        stacked = Scaling.learn(CellMoments.of(fibres), scale)(fibres).movedim(0, 2)
+    else:
+        stacked = unfold(Scaling.learn(CellMoments.of(x), scale)(x), mode)
+    return stacked @ stacked.mT / stacked.shape[-1]

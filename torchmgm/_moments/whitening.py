@@ -1,0 +1,114 @@
+"""Whitening the other modes, and how many independent observations a Gram matrix is worth.
+
+A mode's *concentration* is ``‖V‖²_F / (tr V)²`` for its covariance ``V``: 1/q when its q nodes are
+independent, and 1 when they are copies. Each sample gives a mode's Gram matrix as many observations
+as the reciprocal of the other modes' concentrations.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmgm._solvers.lasso import correlation_form, node_scales
+
+# Every pass refits all modes at once, so a mode's Gram matrix descends from its own of two passes
+# before. An odd count makes that line start at the plain estimate rather than at the identity.
+PASSES = 5
+
+_MIN_SHRINKAGE = 1e-6
+# A whitener with as many free directions as there are observations would flatten the other modes too.
+_MAX_LEVERAGE = 0.3
+
+
+@dataclass
+class Whitener:
+    """Decorrelates one mode.
+
+    Attributes:
+        matrix: ``(p, p)``; the inverse Cholesky factor of the shrunk covariance.
+        shrinkage: the weight of the identity in the shrunk correlation matrix.
+        leverage: the share of the data's degrees of freedom that fitting it used up.
+        error: the standard error of the correlations that it was fitted to.
+    """
+
+    matrix: Tensor
+    shrinkage: float
+    leverage: float
+    error: float
+
+
+def effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: int) -> list[float]:
+    """For each mode, the ``N`` at which ``1/√N`` is the standard error of a null correlation.
+
+    ``grams`` were formed under ``whiteners`` (none for the plain estimate), from samples with
+    ``freedom`` degrees of freedom.
+    """
+    seen = _concentrations(grams, whiteners)
+    floors = [1 / max(_varying(gram), 1) for gram in grams]
+
+    def without_noise(others: Sequence[float]) -> list[float]:
+        return [
+            max(
+                seen[mode] - _product_of_others(others, mode) / freedom,
+                floors[mode] * _spare(whiteners, mode),
+            )
+            for mode in range(len(grams))
+        ]
+
+    # Sampling noise inflates each concentration by the others'. Understating those errs on the safe side.
+    true = without_noise(floors if whiteners else without_noise(seen))
+    errors = [math.sqrt(_product_of_others(true, mode) / freedom) for mode in range(len(grams))]
+    for mode, own in enumerate(whiteners):
+        # The other modes were fitted on data whitened by this one, so some of its error comes back.
+        feedback = 1 - math.prod(_spare(whiteners, other) for other in range(len(grams)) if other != mode)
+        errors[mode] += feedback * (1 - own.shrinkage) * own.error
+    return [error**-2 for error in errors]
+
+
+def refit_whiteners(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: int) -> list[Whitener]:
+    """The next pass's whiteners, from Gram matrices formed under the present ones."""
+    sizes = effective_sizes(grams, whiteners, freedom)
+    nodes = [_varying(gram) for gram in grams]
+    return [
+        _fit_whitener(gram, sizes[mode], freedom * _product_of_others(nodes, mode)) for mode, gram in enumerate(grams)
+    ]
+
+
+def _fit_whitener(gram: Tensor, effective_size: float, observations: float) -> Whitener:
+    correlation = correlation_form(gram)
+    nodes = _varying(gram)
+    # Ledoit and Wolf's weight: the share of the off-diagonal energy that is sampling noise.
+    noise = nodes * (nodes - 1) / effective_size
+    energy = correlation.square().sum().item() - nodes
+    shrinkage = max(noise / energy, _MIN_SHRINKAGE) if energy > noise else 1.0
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    while True:
+        factor = torch.linalg.cholesky(torch.lerp(correlation, identity, shrinkage))
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        hat_trace = len(gram) - shrinkage * inverse.square().sum().item()
+        leverage = max(hat_trace, 0.0) / observations
+        if leverage <= _MAX_LEVERAGE:
+            break
+        shrinkage = 1.5 * shrinkage / (1 + 0.5 * shrinkage)  # half as much again, in odds
+    return Whitener(inverse / node_scales(gram), shrinkage, leverage, effective_size**-0.5)
+
+
+def _concentrations(grams: Sequence[Tensor], whiteners: Sequence[Whitener]) -> list[float]:
+    if whiteners:
+        grams = [each.matrix @ gram @ each.matrix.T for gram, each in zip(grams, whiteners, strict=True)]
+    return [(torch.linalg.vector_norm(gram) / gram.trace()).item() ** 2 for gram in grams]
+
+
+def _spare(whiteners: Sequence[Whitener], mode: int) -> float:
+    return 1 - whiteners[mode].leverage if whiteners else 1.0
+
+
+def _varying(gram: Tensor) -> int:
+    return int(gram.diagonal().count_nonzero())
+
+
+def _product_of_others(values: Sequence[float], mode: int) -> float:
+    return math.prod(value for other, value in enumerate(values) if other != mode)

@@ -1,0 +1,70 @@
+"""Choosing λ from the Gram matrix alone: by edge density, or by EBIC."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmgm import _graph
+from torchmgm._estimate.methods import Estimator
+from torchmgm._progress import Progress
+from torchmgm._selection.record import Selection, warn_at_grid_end
+from torchmgm._solvers import lasso
+from torchmgm._validation import mode_label
+from torchmgm._warnings import SelectionWarning, warn
+
+_DESCENT = 0.7
+_SMALLEST_RATIO = 1e-6
+_NARROWEST_BRACKET = 1e-6
+
+
+def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Selection:
+    """The penalty whose edge count is nearest the target.
+
+    The count is not monotone in λ. So this descends to the first bracket in which it crosses the
+    target, bisects that, and keeps the best penalty of all that it tried.
+    """
+    pairs = _graph.pair_count(estimator.summary.shape[mode])
+    target = round(density * pairs)
+    largest = estimator.lam_max(mode) or 1.0
+    counts, sparse, dense = {largest: 0}, largest, 0.0
+    while (
+        target not in counts.values()
+        and sparse > _SMALLEST_RATIO * largest
+        and dense < sparse * (1 - _NARROWEST_BRACKET)
+    ):
+        lam = math.sqrt(sparse * dense) if dense else sparse * _DESCENT
+        solutions = estimator.trace(mode, torch.tensor([lam], dtype=torch.float64))
+        counts[lam] = int(_graph.edge_count(solutions.support(0), rule))
+        sparse, dense = (lam, dense) if counts[lam] < target else (sparse, lam)
+    tried = sorted(counts, reverse=True)
+    best = min(range(len(tried)), key=lambda step: abs(counts[tried[step]] - target))
+    if abs(counts[tried[best]] - target) > 2:
+        warn(
+            f"density={density} asks for {target} {mode_label(mode)} edges, but the nearest that a penalty "
+            f"gives is {counts[tried[best]]}",
+            SelectionWarning,
+        )
+    lams, edges = torch.tensor([tried, [counts[lam] for lam in tried]], dtype=torch.float64)
+    return Selection(lams[best].clone(), lams, edges / max(pairs, 1))
+
+
+def by_ebic(estimator: Estimator, mode: int, lams: Tensor, gamma: float, rule: str) -> Selection:
+    """The extended BIC of each graph's pseudo-likelihood, refitted without the penalty's shrinkage."""
+    gram, size = lasso.correlation_form(estimator.gram(mode)), estimator.effective_size(mode)
+    cost_of_edge = math.log(size) + 4 * gamma * math.log(len(gram))
+    solutions, scores = estimator.trace(mode, lams), torch.full_like(lams, torch.inf)
+    with Progress("EBIC", len(lams)) as progress:
+        for step in range(len(lams)):
+            edges = _graph.adjacency(solutions.support(step), rule)
+            if edges.sum(1).max() > size / 2:  # a refit this large interpolates, and its likelihood means nothing
+                break
+            variances = lasso.squared_errors(gram, lasso.solve_on_support(gram, edges, gram))
+            # Each edge serves two regressions, so the pseudo-likelihood counts its evidence twice.
+            deviance = size / 2 * variances[gram.diagonal() > 0].clamp(min=1e-12).log().sum()
+            scores[step] = deviance.item() + cost_of_edge * edges.sum().item() / 2
+            progress.advance()
+    best = scores.argmin()
+    if len(gram) > 1:
+        warn_at_grid_end(best, lams, mode, "EBIC")
+    return Selection(lams[best], lams, scores)

@@ -1,0 +1,68 @@
+"""A test for each edge (Liu 2013; Lyu et al. 2019), and false discovery control."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmgm._memory import require_memory
+from torchmgm._solvers import lasso, nodewise
+
+
+def pilot_penalty(gram: Tensor, size: float) -> float:
+    """The penalty of the regressions behind the tests, for the correlation form.
+
+    It is well under the usual ``√(log p / N)``, whose shrinkage leaks true edges into their
+    neighbours' tests. It rises as p nears N, where a small one would use up the degrees of freedom.
+    """
+    return 0.3 * (1 + min(len(gram) / size, 1)) * math.sqrt(math.log(len(gram)) / size)
+
+
+def z_scores(gram: Tensor, size: float) -> Tensor:
+    """``(p, p)``, near N(0, 1) where there is no edge, and signed as the partial correlation."""
+    require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
+    correlation = lasso.correlation_form(gram)
+    return _debiased(correlation, nodewise.solve(correlation, pilot_penalty(gram, size)), size)
+
+
+def _debiased(gram: Tensor, coef: Tensor, size: float) -> Tensor:
+    """The residuals' correlation, corrected for what each node of a pair took from the other."""
+    to_residuals = (-coef).fill_diagonal_(1)
+    covariance = to_residuals @ gram @ to_residuals.T
+    variances = covariance.diagonal().clamp(min=1e-12)
+    taken = coef * variances
+    correlation = (covariance + taken + taken.T) / variances.outer(variances).sqrt()
+    # A pair is conditioned on both nodes' neighbours, and each of those costs a degree of freedom.
+    picked = (coef != 0).to(gram.dtype)
+    degrees = picked.sum(1)
+    freedom = size - (degrees[:, None] + degrees - picked @ picked.T)
+    z = (correlation * freedom.clamp(min=0).sqrt()).triu(1)
+    return z + z.T
+
+
+def p_values(z: Tensor) -> Tensor:
+    return torch.special.erfc(z.abs() / math.sqrt(2))
+
+
+def benjamini_hochberg(pvalues: Tensor, fdr: float) -> Tensor:
+    """``(p, p)`` bool: the edges that hold the false discovery rate at ``fdr``."""
+    ordered = pairs(pvalues).sort().values
+    ranks = torch.arange(1, len(ordered) + 1, dtype=ordered.dtype, device=ordered.device)
+    passing = ordered[ordered <= fdr * ranks / len(ordered)]
+    return (pvalues <= (passing[-1] if len(passing) else -1)).fill_diagonal_(False)
+
+
+def sharpened(gram: Tensor, z: Tensor, size: float) -> Tensor:
+    """The tests again, conditioned only on the edges that are beyond doubt, which gains a little power.
+
+    Leaving out a doubtful neighbour is harmless only if the nodes are weakly correlated.
+    """
+    correlation = lasso.correlation_form(gram)
+    if not lasso.eigenvalues_exceed(correlation, 0.25):
+        return z
+    certain = z.abs() > 2 * math.sqrt(math.log(len(z)))
+    return _debiased(correlation, lasso.solve_on_support(correlation, certain, correlation), size)
+
+
+def pairs(matrix: Tensor) -> Tensor:
+    return matrix[torch.ones_like(matrix, dtype=torch.bool).triu(1)]

@@ -1,0 +1,45 @@
+"""What a search for λ found."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchmgm._validation import mode_label
+from torchmgm._warnings import SelectionWarning, warn
+
+
+@dataclass
+class Selection:
+    """How one mode's graph was chosen. Tensors are on the CPU.
+
+    Attributes:
+        lam: the penalty; a scalar, or ``(p,)`` after node-by-node cross-validation. For ``fdr`` and
+            ``"bayes"``, the small penalty of the regressions behind the edge tests.
+        lams: the penalties that were tried, descending.
+        scores: at each of ``lams``, the held-out loss (``(steps, p)`` when node by node), EBIC,
+            instability or density.
+        errors: the standard errors of cross-validation's scores.
+        folds: the fold of each sample.
+        expected_fdr: the share of false edges that ``"bayes"`` expects.
+    """
+
+    lam: Tensor
+    lams: Tensor | None = None
+    scores: Tensor | None = None
+    errors: Tensor | None = None
+    folds: Tensor | None = None
+    expected_fdr: float | None = None
+
+
+def warn_at_grid_end(steps: Tensor, lams: Tensor, mode: int, criterion: str) -> None:
+    """Warn if ``steps``, one or one for each node, chose an end of the grid."""
+    ends = [(len(lams) - 1, "smallest", "a better one may lie below; pass lams to extend the grid")]
+    if steps.ndim == 0:  # among many nodes, some rightly choose to have no neighbours
+        ends.append((0, "largest", "the graph may be empty, or a better penalty may lie above"))
+    for end, which, advice in ends:
+        if count := int((steps == end).sum()):
+            who = f"{count} {mode_label(mode)} nodes" if steps.ndim else f"the {mode_label(mode)} graph"
+            warn(
+                f"{criterion} chose the {which} penalty of its grid ({lams[end]:.3g}) for {who}: {advice}",
+                SelectionWarning,
+            )

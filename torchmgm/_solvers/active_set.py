@@ -1,0 +1,240 @@
+"""Compiled kernels: an exact active-set solver for one lasso, ``½ θᵀGθ − θᵀb + λ‖θ‖₁``.
+
+The support's Cholesky factor is updated as members join and leave. Every move lowers the objective
+and every check recomputes the gradient from ``G``, so ties cannot cycle and rounding cannot drift.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+kernel = numba.njit(**_OPTIONS)
+# The helpers allocate nothing, and counting references to their arrays would cost more than their work.
+helper = numba.njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+
+_SLACK = 2e-13  # relative breach that counts as rounding, so that a tied or duplicate column stays out
+_MIN_PIVOT = 1e-14
+
+
+class Workspace(NamedTuple):
+    """One solver's memory. The first ``size`` entries of the first six fields describe the support."""
+
+    members: Ints
+    signs: Floats
+    values: Floats
+    factor: Floats  # lower Cholesky factor of G on the support
+    forward: Floats  # (2, columns): factor⁻¹ b and factor⁻¹ signs
+    trial: Floats
+    pull: Floats  # b − Gθ, for every column
+    candidates: Ints
+
+    @classmethod
+    def empty(cls, columns: int) -> "Workspace":
+        """The factor's rows are touched, and so paid for, only as the support grows."""
+        return cls(
+            np.empty(columns, np.int64),
+            np.empty(columns),
+            np.empty(columns),
+            np.empty((columns, (columns + 7) // 8 * 8 | 8)),  # rows a power of two apart share cache sets
+            np.empty((2, columns)),
+            np.empty(columns),
+            np.empty(columns),
+            np.empty(columns, np.int64),
+        )
+
+
+@helper
+def join(gram: Floats, target: Floats, work: Workspace, size: int, column: int, sign: float) -> None:
+    """Append ``column`` to a support of ``size`` members, with the value zero."""
+    factor, forward, members = work.factor, work.forward, work.members
+    pivot, along_target, along_signs = gram[column, column], target[column], sign
+    for i in range(size):
+        entry = gram[column, members[i]]
+        for j in range(i):
+            entry -= factor[i, j] * factor[size, j]
+        entry /= factor[i, i]
+        factor[size, i] = entry
+        pivot -= entry * entry
+        along_target -= entry * forward[0, i]
+        along_signs -= entry * forward[1, i]
+    # A dependent column gets a tiny pivot. The next solve then runs far along the null direction
+    # and stops at the first member that reaches zero, which is the exchange that the lasso needs.
+    root = math.sqrt(max(pivot, _MIN_PIVOT * gram[column, column]))
+    factor[size, size] = root
+    forward[0, size], forward[1, size] = along_target / root, along_signs / root
+    members[size], work.signs[size], work.values[size] = column, sign, 0.0
+
+
+@helper
+def _leave(work: Workspace, size: int, place: int) -> None:
+    """Remove one member, and rotate the factor back to a triangle."""
+    factor, forward = work.factor, work.forward
+    for i in range(place, size - 1):
+        work.members[i], work.signs[i] = work.members[i + 1], work.signs[i + 1]
+        work.values[i] = work.values[i + 1]
+        for j in range(i + 2):
+            factor[i, j] = factor[i + 1, j]
+    for i in range(place, size - 1):
+        radius = math.sqrt(factor[i, i] ** 2 + factor[i, i + 1] ** 2)
+        cos, sin = factor[i, i] / radius, factor[i, i + 1] / radius
+        for row in range(i, size - 1):
+            left, right = factor[row, i], factor[row, i + 1]
+            factor[row, i], factor[row, i + 1] = cos * left + sin * right, cos * right - sin * left
+        for row in range(2):
+            left, right = forward[row, i], forward[row, i + 1]
+            forward[row, i], forward[row, i + 1] = cos * left + sin * right, cos * right - sin * left
+
+
+@helper
+def solve_support(work: Workspace, size: int, lam: float) -> None:
+    """Put the minimiser for the present support and signs in ``work.trial``."""
+    factor, trial = work.factor, work.trial
+    for i in range(size):
+        trial[i] = work.forward[0, i] - lam * work.forward[1, i]
+    for i in range(size - 1, -1, -1):
+        value = trial[i] / factor[i, i]
+        trial[i] = value
+        for j in range(i):
+            trial[j] -= value * factor[i, j]
+
+
+@helper
+def _settle(work: Workspace, size: int, lam: float) -> int:
+    """Move to the support's minimiser, dropping each member that reaches zero on the way."""
+    values, trial = work.values, work.trial
+    while True:
+        solve_support(work, size, lam)
+        fraction, blocker = 1.0, -1
+        for i in range(size):
+            if trial[i] * work.signs[i] <= 0:
+                reach = values[i] / (values[i] - trial[i]) if values[i] * work.signs[i] > 0 else 0.0
+                if reach <= fraction:
+                    fraction, blocker = reach, i
+        if blocker < 0:
+            for i in range(size):
+                values[i] = trial[i]
+            return size
+        for i in range(size):
+            values[i] += fraction * (trial[i] - values[i])
+        _leave(work, size, blocker)
+        size -= 1
+
+
+@helper
+def update_pull(gram: Floats, target: Floats, work: Workspace, size: int) -> None:
+    """Recompute ``b − Gθ``. Four rows at a time, since memory traffic is the solver's main cost."""
+    pull, members, values = work.pull, work.members, work.values
+    for j in range(len(pull)):
+        pull[j] = target[j]
+    for i in range(0, size - 3, 4):
+        a, b, c, d = gram[members[i]], gram[members[i + 1]], gram[members[i + 2]], gram[members[i + 3]]
+        va, vb, vc, vd = values[i], values[i + 1], values[i + 2], values[i + 3]
+        for j in range(len(pull)):
+            pull[j] -= va * a[j] + vb * b[j] + vc * c[j] + vd * d[j]
+    for i in range(size - size % 4, size):
+        a, va = gram[members[i]], values[i]
+        for j in range(len(pull)):
+            pull[j] -= va * a[j]
+
+
+@helper
+def _admit(gram: Floats, target: Floats, work: Workspace, size: int, count: int, lam: float, slack: float) -> int:
+    """Let the first ``count`` candidates join, strongest first, for as long as one breaches its bound."""
+    candidates, pull = work.candidates, work.pull
+    while count:
+        best = 0
+        for i in range(1, count):
+            if abs(pull[candidates[i]]) > abs(pull[candidates[best]]):
+                best = i
+        join(gram, target, work, size, candidates[best], 1.0 if pull[candidates[best]] > 0 else -1.0)
+        size = _settle(work, size + 1, lam)
+        candidates[best] = candidates[count - 1]
+        remaining, count = count - 1, 0
+        for i in range(remaining):
+            column = candidates[i]
+            fresh = target[column]
+            for j in range(size):
+                fresh -= gram[work.members[j], column] * work.values[j]
+            if abs(fresh) - lam > slack * math.sqrt(gram[column, column]):
+                pull[column], candidates[count] = fresh, column
+                count += 1
+    return size
+
+
+@helper
+def solve(
+    gram: Floats, scales: Floats, target: Floats, node: int, lam: float, work: Workspace, size: int
+) -> tuple[int, float]:
+    """Solve from the support in ``work``, leaving out column ``node``.
+
+    ``scales`` is the root of G's diagonal, without zeros. Returns the support's size and the KKT
+    violation. The rounds are capped, so a problem that rounding defeats reports it rather than hangs.
+    """
+    pull, slack = work.pull, _SLACK * scales[node]
+    size = _settle(work, size, lam)
+    rounds_left = 100 + 4 * len(pull)
+    while True:
+        update_pull(gram, target, work, size)
+        worst = pull[node] = 0.0
+        for i in range(size):
+            column = work.members[i]
+            worst = max(worst, abs(pull[column] - lam * work.signs[i]) / scales[column])
+            pull[column] = 0.0
+        count = 0
+        for column in range(len(pull)):  # vectorises, unlike the loop below, and usually finds nothing
+            count += abs(pull[column]) - lam > slack * scales[column]
+        if count:
+            count = 0
+            for column in range(len(pull)):
+                if abs(pull[column]) - lam > slack * scales[column]:
+                    worst = max(worst, (abs(pull[column]) - lam) / scales[column])
+                    work.candidates[count] = column
+                    count += 1
+        if count == 0 or rounds_left == 0:
+            return size, worst / scales[node]
+        rounds_left -= 1
+        size = _admit(gram, target, work, size, count, lam, slack)
+
+
+@kernel
+def trace_paths(
+    grams: Floats,
+    scales: Floats,
+    lams: Floats,
+    first: int,
+    work: Workspace,
+    counts: Ints,
+    columns: NDArray[np.int32],
+    values: Floats,
+) -> tuple[int, int, float]:
+    """Solve problems ``first, first + 1, ...``, each down its own row of ``lams``.
+
+    Problem ``b·p + a`` is node ``a`` of ``grams[b]``. Supports are written back to back, with their
+    sizes in ``counts``. Stops early when the output is full, and returns how many problems were
+    finished, how many entries they wrote, and their worst KKT violation.
+    """
+    nodes = grams.shape[1]
+    written, worst = 0, 0.0
+    for problem in range(len(lams)):
+        batch, node = (first + problem) // nodes, (first + problem) % nodes
+        gram = grams[batch]
+        size, end = np.int64(0), written
+        for step in range(lams.shape[1]):
+            size, violation = solve(gram, scales[batch], gram[node], node, lams[problem, step], work, size)
+            if end + size > len(values):
+                return problem, written, worst
+            for i in range(size):
+                columns[end + i], values[end + i] = work.members[i], work.values[i]
+            counts[problem, step] = size
+            end += size
+            worst = violation if violation > worst or violation != violation else worst
+        written = end
+    return len(lams), written, worst

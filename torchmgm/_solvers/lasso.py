@@ -1,0 +1,109 @@
+"""The nodewise lasso: row ``a`` minimises ``½ θᵀGθ − θᵀG[a] + λ‖θ‖₁`` with ``θ[a] = 0``.
+
+Throughout, ``gram`` is ``(..., p, p)`` and ``coef`` is ``(..., m, p)``: the rows of the ``m`` nodes
+in ``nodes``, which is every node by default. ``lam`` is a number or broadcasts against ``(..., m, 1)``.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+ALL_NODES = slice(None)
+Penalty = float | Tensor
+
+_BLOCK_NUMBERS = 2**22  # how many numbers a slice of per-node work may hold
+_RIDGE = 1e-14  # relative; lets a singular support be factored, and is far below every tolerance
+
+
+def soft_threshold(x: Tensor, threshold: Penalty) -> Tensor:
+    return x - x.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def lam_max(gram: Tensor) -> float:
+    """The smallest penalty at which no node has a neighbour."""
+    size = len(gram)
+    if size == 1:
+        return 0.0
+    # Without its first entry, the flat matrix folds so that the diagonal fills the last column.
+    off_diagonal = gram.flatten()[1:].view(size - 1, size + 1)[:, :-1]
+    return max(off_diagonal.amax().item(), -off_diagonal.amin().item())
+
+
+def node_scales(gram: Tensor) -> Tensor:
+    """``(..., p)`` root mean square of each node; 1 for a constant node, so that it can divide."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    return torch.where(diagonal > 0, diagonal, 1.0).sqrt()
+
+
+def correlation_form(gram: Tensor) -> Tensor:
+    scales = node_scales(gram)
+    return gram / scales[..., :, None] / scales[..., None, :]
+
+
+def eigenvalues_exceed(correlation: Tensor, bound: float) -> bool:
+    """By a Cholesky factorisation, which is far cheaper than the eigenvalues. Constant nodes do not count."""
+    return not torch.linalg.cholesky_ex(correlation.clone().fill_diagonal_(1 - bound)).info
+
+
+def gradient(gram: Tensor, coef: Tensor, nodes: slice = ALL_NODES) -> Tensor:
+    """The squared error's gradient, zero where a node would regress on itself."""
+    grad = coef @ gram - gram[..., nodes, :]
+    grad.diagonal(nodes.start or 0, -2, -1).zero_()
+    return grad
+
+
+def squared_errors(gram: Tensor, coef: Tensor) -> Tensor:
+    """``(..., p)`` mean squared residual of each node. ``coef`` may be a sparse matrix."""
+    excess = coef @ gram - 2 * gram
+    fit = (coef.to_dense() * excess).sum(-1)
+    return gram.diagonal(dim1=-2, dim2=-1) + fit
+
+
+def kkt_violation(gram: Tensor, coef: Tensor, lam: Penalty, nodes: slice = ALL_NODES) -> Tensor:
+    """The largest breach of the optimality conditions, entry ``[a, b]`` in units of ``√(G[a,a] G[b,b])``."""
+    grad = gradient(gram, coef, nodes)
+    breach = torch.where(coef == 0, soft_threshold(grad, lam), grad + lam * coef.sign()).abs()
+    scales = node_scales(gram)
+    breach = breach / scales[..., nodes, None] / scales[..., None, :]
+    return breach.amax() if breach.numel() else breach.sum()
+
+
+def node_slices(index: Tensor) -> Iterator[slice]:
+    """Runs of nodes whose ``k × k`` blocks fit in memory together; ``index`` is ``(..., m, k)``."""
+    *batch, count, width = index.shape
+    step = max(1, _BLOCK_NUMBERS // max(1, torch.Size(batch).numel() * width * width))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def gather_blocks(gram: Tensor, index: Tensor) -> Tensor:
+    """``(..., m, k, k)``: for each node, the Gram matrix of the ``k`` others that ``index`` names."""
+    flat = index[..., :, None] * gram.shape[-1] + index[..., None, :]
+    return gram.flatten(-2).gather(-1, flat.flatten(-3)).view(flat.shape)
+
+
+def solve_blocks(blocks: Tensor, rhs: Tensor, active: Tensor) -> Tensor:
+    """Solve each ``(k, k)`` system on its ``active`` entries, and give zero on the rest."""
+    keep = active.to(blocks.dtype)
+    system = blocks * (keep[..., :, None] * keep[..., None, :])
+    diagonal = system.diagonal(dim1=-2, dim2=-1)
+    diagonal.mul_(1 + _RIDGE * blocks.shape[-1]).add_(diagonal == 0)
+    factor, failed = torch.linalg.cholesky_ex(system)  # the _ex form does not wait for the device
+    solution = torch.cholesky_solve((rhs * keep)[..., None], factor)[..., 0]
+    return solution.masked_fill(failed[..., None] != 0, torch.nan)
+
+
+def solve_on_support(gram: Tensor, support: Tensor, rhs: Tensor) -> Tensor:
+    """For each node, ``G[S, S]⁻¹ rhs[S]`` on its support ``S``. With ``rhs = gram`` this is least squares."""
+    width = int(support.sum(-1).max())
+    index = support.to(gram.dtype).topk(width, sorted=False).indices
+    solution = torch.zeros_like(rhs)
+    for nodes in node_slices(index) if width else ():
+        part = index[..., nodes, :]
+        values = solve_blocks(
+            gather_blocks(gram, part),
+            rhs[..., nodes, :].gather(-1, part),
+            support[..., nodes, :].gather(-1, part),
+        )
+        solution[..., nodes, :].scatter_(-1, part, values)
+    return solution

@@ -1,0 +1,98 @@
+"""Sparse storage for the coefficients along a path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmgm._warnings import ConvergenceWarning, warn
+
+
+@dataclass
+class Solutions:
+    """Every node's coefficients at each step of a path, back to back, node by node.
+
+    Attributes:
+        counts: ``(nodes, steps)`` support sizes.
+        columns: each nonzero's column.
+        values: each nonzero.
+        violation: the worst KKT violation.
+        diagonals: ``(steps, p)`` diagonal of the precision matrix, for the methods that estimate one.
+    """
+
+    counts: Tensor
+    columns: Tensor
+    values: Tensor
+    violation: float
+    diagonals: Tensor | None = None
+
+    @classmethod
+    def of_steps(cls, coefs: Sequence[Tensor], violation: float, diagonals: Tensor | None = None) -> "Solutions":
+        """From one sparse ``(nodes, p)`` matrix for each step."""
+        stacked = torch.stack(list(coefs), dim=1).coalesce()
+        nodes, steps, _ = stacked.shape
+        node, step, column = stacked.indices()
+        counts = (node * steps + step).bincount(minlength=nodes * steps).view(nodes, steps)
+        return cls(counts, column.int(), stacked.values(), violation, diagonals)
+
+    @classmethod
+    def of_nodes(cls, parts: Sequence["Solutions"]) -> "Solutions":
+        """From consecutive runs of nodes."""
+        return cls(
+            torch.cat([part.counts for part in parts]),
+            torch.cat([part.columns for part in parts]),
+            torch.cat([part.values for part in parts]),
+            max(part.violation for part in parts),
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def to(self, device: torch.device | str) -> "Solutions":
+        diagonals = None if self.diagonals is None else self.diagonals.to(device)
+        return Solutions(
+            self.counts.to(device), self.columns.to(device), self.values.to(device), self.violation, diagonals
+        )
+
+    def __len__(self) -> int:
+        return self.counts.shape[1]
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        return self.counts.flatten().cumsum(0).view(self.counts.shape) - self.counts
+
+    def entries(self, step: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Rows, columns and values of the nonzeros at one step."""
+        counts = self.counts[:, step]
+        rows = torch.repeat_interleave(counts)
+        places = (self._starts[:, step] - counts.cumsum(0) + counts)[rows]
+        places += torch.arange(len(rows), device=rows.device)
+        return rows, self.columns[places].long(), self.values[places]
+
+    def coef(self, step: int, columns: int | None = None) -> Tensor:
+        rows, cols, values = self.entries(step)
+        nodes = len(self.counts)
+        return values.new_zeros(nodes, columns or nodes).index_put_((rows, cols), values)
+
+    def precision(self, step: int) -> Tensor:
+        assert self.diagonals is not None
+        rows = (-self.coef(step)).fill_diagonal_(1) * self.diagonals[step][:, None]
+        return (rows + rows.T) / 2 + 0.0  # adding zero clears the sign of −0
+
+    def support(self, step: int) -> Tensor:
+        """``(p, p)`` bool, at an eighth of the coefficients' memory."""
+        rows, cols, values = self.entries(step)
+        nodes = len(self.counts)
+        return values.new_zeros(nodes, nodes, dtype=torch.bool).index_put_((rows, cols), values != 0)
+
+
+def warn_unless_converged(violation: float, tol: float, solver: str) -> None:
+    if not violation <= tol:
+        warn(
+            f"{solver} did not converge: its KKT violation is {violation:.1e}, above {tol:.0e}, so the graph "
+            "may be wrong. The data are nearly singular at this penalty; a larger one will help.",
+            ConvergenceWarning,
+        )

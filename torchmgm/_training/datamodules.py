@@ -1,0 +1,209 @@
+"""The DataModules' logic, free of either Lightning package's base class."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader, Subset
+
+from torchmgm._data.loading import as_trials, load
+from torchmgm._data.simulation import simulate
+from torchmgm._data.trials import Trials
+from torchmgm._moments.diagnostics import check_repeats
+from torchmgm._training.reading import ranks_of
+from torchmgm._validation import Mode, check_count, check_finite
+
+if TYPE_CHECKING:
+    from pytorch_lightning import LightningDataModule as _Base
+else:
+    _Base = ABC
+
+
+class _TrialsData(_Base):
+    """Serves raw batches. The module does the scaling, so any loader gives the same graph."""
+
+    def __init__(self, batch_size: int, shuffle: bool, val_size: int, seed: int, num_workers: int) -> None:
+        super().__init__()
+        self.batch_size = check_count("batch_size", batch_size)
+        self._val_size = check_count("val_size", val_size, 0)
+        self._shuffle, self._seed, self._num_workers = shuffle, seed, num_workers
+
+    @property
+    @abstractmethod
+    def trials(self) -> Trials:
+        """The samples, with their nodes' names."""
+
+    def train_dataloader(self) -> Iterable[Tensor]:
+        return self._loader(self._split()[0], self._shuffle)
+
+    def val_dataloader(self) -> Iterable[Tensor]:
+        if self._val_size:
+            return self._loader(self._split()[1], shuffle=False)
+        if self.trainer is not None and self.trainer.state.fn == "validate":
+            raise ValueError("no samples are held out: give the DataModule a val_size, or validate on a DataLoader")
+        return []
+
+    def _split(self) -> tuple[Any, Any]:
+        data: Any = self.trials.data
+        if not self._val_size:
+            return data, None
+        if self._val_size >= len(data):
+            raise ValueError(f"val_size={self._val_size} leaves none of the {len(data)} samples for training")
+        held_out, kept = np.split(np.random.default_rng(self._seed).permutation(len(data)), [self._val_size])
+        return Subset(data, sorted(kept.tolist())), Subset(data, sorted(held_out.tolist()))
+
+    def _loader(self, samples: Any, shuffle: bool) -> Iterable[Tensor]:
+        return DataLoader(samples, self.batch_size, shuffle, num_workers=self._num_workers)
+
+
+def _checked(trials: Trials) -> Trials:
+    check_finite(trials.data, trials.names)
+    check_repeats(trials.data)
+    return trials
+
+
+class TensorData(_TrialsData):
+    """Batches of anything that ``torchmgm.fit`` takes.
+
+    Args:
+        val_size: how many samples, drawn with ``seed``, to hold out for validation.
+        sharded: with several processes, ``x`` is this process's own part of the samples. The parts may
+            differ in size, and may be empty, with shape ``(0, p, q)``.
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        batch_size: int = 32,
+        *,
+        shuffle: bool = False,
+        val_size: int = 0,
+        seed: int = 0,
+        num_workers: int = 0,
+        sharded: bool = False,
+    ) -> None:
+        super().__init__(batch_size, shuffle, val_size, seed, num_workers)
+        if sharded and (val_size or shuffle or num_workers):
+            raise ValueError("sharded=True reads each part in order, and takes no val_size, shuffle or num_workers")
+        self._trials, self._sharded = _checked(as_trials(x)), sharded
+
+    @property
+    def trials(self) -> Trials:
+        return self._trials
+
+    def _loader(self, samples: Any, shuffle: bool) -> Iterable[Tensor]:
+        if not self._sharded:
+            return super()._loader(samples, shuffle)
+        # Lightning needs the same number of batches on every rank, so shorter parts end in empty ones.
+        longest = max(ranks_of(self.trainer).gather(len(samples)))
+        return _Slices(samples, self.batch_size, math.ceil(longest / self.batch_size))
+
+
+class _Slices:
+    """Not a DataLoader, so Lightning does not divide it between the ranks again."""
+
+    def __init__(self, samples: Tensor, size: int, count: int) -> None:
+        self._batches = [samples[index * size : (index + 1) * size] for index in range(count)]
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Any:
+        return iter(self._batches)
+
+
+class MatrixNormalData(_TrialsData):
+    """Simulated samples whose graphs are known. ``torchmgm.simulate`` documents the model's arguments.
+
+    Args:
+        val_size: how many further samples to draw for validation.
+    """
+
+    def __init__(
+        self,
+        n: int = 20,
+        p: int = 50,
+        q: int = 50,
+        row: Any = "band",
+        col: Any = "hub",
+        *,
+        row_rho: float | None = None,
+        col_rho: float | None = None,
+        variances: str = "heterogeneous",
+        seed: int = 0,
+        batch_size: int = 32,
+        shuffle: bool = False,
+        val_size: int = 20,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size, shuffle, val_size, seed, num_workers)
+        total = check_count("n", n) + val_size
+        self._drawn = simulate(total, p, q, row, col, row_rho=row_rho, col_rho=col_rho, variances=variances, seed=seed)
+        self._trials = Trials(self._drawn.data[:n])
+
+    @property
+    def trials(self) -> Trials:
+        return self._trials
+
+    def true_precision(self, mode: Mode = "row") -> Tensor:
+        return self._drawn.true_precision(mode)
+
+    def true_adjacency(self, mode: Mode = "row") -> Tensor:
+        return self._drawn.true_adjacency(mode)
+
+    def _split(self) -> tuple[Any, Any]:
+        return self._trials.data, self._drawn.data[len(self._trials) :]
+
+
+class EEGData(_TrialsData):
+    """Trials from the UCI EEG database, or from any other file that ``torchmgm.load`` reads.
+
+    Args:
+        path: the file or folder. With ``download=True`` it may be left out, for the user's cache.
+        download: fetch UCI's small set to ``path``, unless it is there already.
+        val_size: how many trials, drawn with ``seed``, to hold out for validation.
+        **options: further options of ``torchmgm.load``.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        subject: str | Sequence[str] | None = None,
+        condition: str | Sequence[str] | None = None,
+        *,
+        batch_size: int = 32,
+        shuffle: bool = False,
+        val_size: int = 0,
+        seed: int = 0,
+        num_workers: int = 0,
+        download: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(batch_size, shuffle, val_size, seed, num_workers)
+        if path is None and not download:
+            raise ValueError("give the path of the EEG data, or download=True to fetch UCI's small set")
+        self._path, self._download = path, download
+        self._options: dict[str, Any] = {"subject": subject, "condition": condition, **options}
+
+    def prepare_data(self) -> None:
+        self._file()
+
+    def setup(self, stage: str | None = None) -> None:
+        self.trials  # noqa: B018  (read now, so that a bad file fails before training starts)
+
+    @cached_property
+    def trials(self) -> Trials:
+        return _checked(load(self._file(), **self._options))
+
+    def _file(self) -> Any:
+        if not self._download:
+            return self._path
+        from torchmgm._data import download
+
+        return download.download_uci(download.default_cache() if self._path is None else Path(self._path).expanduser())
