@@ -18,10 +18,12 @@ Ints = NDArray[np.int64]
 _OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 kernel = numba.njit(**_OPTIONS)
 # The helpers allocate nothing, and counting references to their arrays would cost more than their work.
-helper = numba.njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+_BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+helper = numba.njit(**_OPTIONS, **_BARE)
 
 _SLACK = 2e-13  # relative breach that counts as rounding, so that a tied or duplicate column stays out
 _MIN_PIVOT = 1e-14
+EMPTY: Any = np.int64(0)  # a support's size; a literal 0 would make numba compile each helper twice
 
 
 class Workspace(NamedTuple):
@@ -226,7 +228,7 @@ def trace_paths(
     for problem in range(len(lams)):
         batch, node = (first + problem) // nodes, (first + problem) % nodes
         gram = grams[batch]
-        size, end = np.int64(0), written
+        size, end = EMPTY, written
         for step in range(lams.shape[1]):
             size, violation = solve(gram, scales[batch], gram[node], node, lams[problem, step], work, size)
             if end + size > len(values):

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from torchmgm._solvers.active_set import (
+    EMPTY,
     Floats,
     Workspace,
     helper,
@@ -42,7 +43,7 @@ def sweep_lasso(sample: Floats, covariance: Floats, coef: Floats, lam: float, sc
     """The graphical lasso's sweep, warm-started from ``coef``. Returns the largest change in ``covariance``."""
     change = 0.0
     for node in range(len(sample)):
-        size = np.int64(0)
+        size = EMPTY
         for column in range(len(sample)):
             if coef[node, column] != 0:
                 join(covariance, sample[node], work, size, column, math.copysign(1.0, coef[node, column]))
@@ -60,7 +61,7 @@ def sweep_graph(
     """The sweep for the maximum-likelihood estimate on a fixed graph."""
     change = 0.0
     for node in range(len(sample)):
-        size = np.int64(0)
+        size = EMPTY
         for column in range(len(sample)):
             if adjacency[node, column]:
                 join(covariance, sample[node], work, size, column, 0.0)
