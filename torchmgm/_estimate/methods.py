@@ -17,6 +17,7 @@ from torchmgm._solvers.flip_flop import FlipFlopFit, flip_flop
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
 
 _GRID_SIZE = 30
+_DENSE_UP_TO = 200  # nodes; beyond it a sparse product is faster
 _OTHER_PENALTY = 0.25  # flip-flop's, on the modes whose penalty is not being varied, as in the paper
 
 
@@ -59,7 +60,8 @@ class Estimator(ABC):
 
     def held_out_loss(self, solutions: Solutions, step: int, gram: Tensor) -> Tensor:
         """Each node's loss on other samples' Gram matrix: here, its mean squared prediction error."""
-        return lasso.squared_errors(gram, solutions.coef(step).to_sparse())
+        coef = solutions.coef(step)
+        return lasso.squared_errors(gram, coef.to_sparse() if len(gram) > _DENSE_UP_TO else coef)
 
 
 class NeighbourhoodSelection(Estimator):
