@@ -1,0 +1,147 @@
+"""Nodes and edges, on a head or round a circle. No place depends on the edges, so pictures can be compared."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Arc, Circle
+
+from torchmgm._validation import shorten
+from torchmgm.metrics import scalp_side
+from torchmgm.plot._electrodes import Point, has_standard_names, measured_places, standard_place
+from torchmgm.plot._style import PLAIN_TEXT, Edges, add_weight_scale, axes_or_new, label, size_in_points
+
+_SIDE_COLOURS = {"left": "tab:red", "middle": "tab:green", "right": "tab:blue", None: "tab:gray"}
+_MIDLINE = 0.04  # half its width, in head radii
+_ASIDE_PITCH, _ASIDE_ROWS = 0.17, 11
+_MOST_EDGES = 1000  # more would only be a blot
+_SCALE_CORNER = (0.03, 0.04, 0.14, 0.015)
+
+
+def scalp(graph: nx.Graph, ax: Axes | None = None) -> Axes:
+    """Draw electrodes on a head, nose up: left red, middle green and right blue.
+
+    A node lies at its ``x``, ``y`` and ``z`` head coordinates, or else at its 10-10 name's position.
+    Nodes with neither stand beside the head in grey, and keep their edges.
+    """
+    edges, places = Edges.of(graph), measured_places(graph)
+    if by_name := has_standard_names(graph) or not places:
+        places = {node: place for node in graph if (place := standard_place(node))} | places
+    sides = {
+        node: scalp_side(node) if by_name and standard_place(node) else _side(x) for node, (x, _) in places.items()
+    }
+    reach = max([1.1, *(math.hypot(*place) + 0.08 for place in places.values())])
+    aside = _beside_head([node for node in graph if node not in places], reach)
+    points = np.array([places.get(node) or aside[node] for node in graph])
+
+    ax = axes_or_new(ax, (7, 6))
+    unit = _frame(ax, (-reach, max(reach, points[:, 0].max() + 0.14)), (-reach - 0.08, reach + 0.04))
+    _draw_head(ax)
+    if aside:
+        ax.text(reach, 1.0, "no position", fontsize=min(8, unit / 16), color="0.35")
+    _draw_edges(ax, edges, points, _bowed(points, edges), unit / 45)
+
+    colours = np.array([to_rgb(_SIDE_COLOURS[sides.get(node)]) for node in graph])
+    diameter = unit * min(0.15, 0.95 / math.sqrt(len(graph)))
+    ax.scatter(*points.T, s=diameter**2, c=0.7 + 0.3 * colours, edgecolors=colours, zorder=3, gid="nodes")
+    if diameter >= 8:
+        for node, (x, y) in zip(graph, points, strict=True):
+            size = diameter * max(0.3, 1.25 / max(len(label(node)), 3.2))
+            ax.text(x, y, label(node), fontsize=size, ha="center", va="center_baseline", zorder=4, **PLAIN_TEXT)
+    return ax
+
+
+def network(
+    graph: nx.Graph, ax: Axes | None = None, *, positions: Mapping[Hashable, Sequence[float]] | None = None
+) -> Axes:
+    """Draw nodes clockwise round a circle, or at ``positions`` such as a networkx layout's."""
+    edges, names = Edges.of(graph), list(graph)
+    if positions is None:
+        angles = np.pi / 2 - 2 * np.pi * np.arange(len(names)) / len(names)
+        points = np.column_stack([np.cos(angles), np.sin(angles)])
+    else:
+        angles, points = np.zeros(len(names)), _within_unit_circle(names, positions)
+
+    ax = axes_or_new(ax, (6, 6))
+    reach = 1.12 + 0.03 * max(len(label(name)) for name in names)
+    unit = _frame(ax, (-reach, reach), (-reach, reach))
+    pitch = 2 * np.pi * unit / len(names)
+    _draw_edges(
+        ax, edges, points, (_inwards if positions is None else _bowed)(points, edges), min(2.5, 0.6 + pitch / 8)
+    )
+    ax.scatter(*points.T, s=np.clip(0.5 * pitch, 1, 7) ** 2, c="0.25", linewidths=0, zorder=3, gid="nodes")
+
+    step = 1 if pitch >= 7 else 10 * math.ceil(len(names) / 200)
+    for name, point, angle in list(zip(names, points, angles, strict=True))[::step]:
+        x, y = point + 0.04 * np.array([np.cos(angle), np.sin(angle)])
+        flipped = np.cos(angle) < -1e-9
+        text = ax.text(x, y, label(name), fontsize=min(9, unit / 18), va="center", zorder=4, **PLAIN_TEXT)
+        text.set(rotation=np.degrees(angle) + 180 * flipped, rotation_mode="anchor", ha="right" if flipped else "left")
+    return ax
+
+
+def _side(x: float) -> str:
+    return "middle" if abs(x) < _MIDLINE else "left" if x < 0 else "right"
+
+
+def _beside_head(nodes: list[Hashable], reach: float) -> dict[Hashable, Point]:
+    rows = max(_ASIDE_ROWS, math.isqrt(3 * len(nodes)))
+    pitch = _ASIDE_PITCH * _ASIDE_ROWS / rows
+    return {node: (reach + 0.16 + pitch * (i // rows), 0.86 - pitch * (i % rows)) for i, node in enumerate(nodes)}
+
+
+def _within_unit_circle(names: list[Hashable], positions: Mapping[Hashable, Sequence[float]]) -> np.ndarray:
+    if missing := [name for name in names if name not in positions]:
+        raise ValueError(f"positions has no place for {shorten(missing)}")
+    points = np.array([positions[name] for name in names], dtype=float)
+    if points.shape != (len(names), 2) or not np.isfinite(points).all():
+        raise ValueError("each of positions must be a finite pair (x, y)")
+    points -= (points.min(0) + points.max(0)) / 2
+    return points / (np.linalg.norm(points, axis=1).max() or 1)
+
+
+def _frame(ax: Axes, xlim: Point, ylim: Point) -> float:
+    """Set up a bare square-scaled canvas, and return the length of one unit in points."""
+    ax.set(xlim=xlim, ylim=ylim, aspect="equal")
+    ax.set_axis_off()
+    return float((size_in_points(ax) / np.ptp([xlim, ylim], axis=1)).min())
+
+
+def _draw_head(ax: Axes) -> None:
+    ax.add_patch(Circle((0, 0), 1, fill=False, color="0.6"))
+    ax.plot([-0.1, 0, 0.1], [0.995, 1.11, 0.995], color="0.6", linewidth=1)
+    for x, angle in ((-0.99, 180), (0.99, 0)):
+        ax.add_patch(Arc((x, 0), 0.14, 0.32, angle=angle, theta1=-90, theta2=90, color="0.6"))
+
+
+def _bowed(points: np.ndarray, edges: Edges) -> np.ndarray:
+    """Control points a little to one side: a straight edge would seem to stop at each node in its way."""
+    start, end = points[edges.first], points[edges.second]
+    across = (end - start)[:, ::-1] * (1, -1)
+    inwards = np.where((across * (start + end)).sum(1, keepdims=True) > 0, -1, 1)  # so both sides mirror
+    return (start + end) / 2 + 0.18 * inwards * across
+
+
+def _inwards(points: np.ndarray, edges: Edges) -> np.ndarray:
+    """Control points inside the circle, deep enough to show an edge between neighbours among a thousand."""
+    start, end = points[edges.first], points[edges.second]
+    return (start + end) / 2 * (1 - np.sqrt(np.linalg.norm(end - start, axis=1, keepdims=True) / 2))
+
+
+def _draw_edges(ax: Axes, edges: Edges, points: np.ndarray, controls: np.ndarray, widest: float) -> None:
+    shown, t = edges.strongest(_MOST_EDGES), np.linspace(0, 1, 17)[:, None, None]
+    curves = (
+        (1 - t) ** 2 * points[shown.first] + 2 * t * (1 - t) * controls[-_MOST_EDGES:] + t**2 * points[shown.second]
+    )
+    widths = widest * (0.25 + 0.75 * np.abs(shown.weights) / edges.limit)
+    lines = LineCollection(list(curves.swapaxes(0, 1)), array=shown.weights, linewidths=widths, **edges.colouring)
+    lines.set_gid("edges")
+    ax.add_collection(lines, autolim=False)
+    add_weight_scale(ax, edges, _SCALE_CORNER)
+    if len(shown) < len(edges):
+        note = f"the {len(shown):,} strongest\nof {len(edges):,} edges"
+        ax.text(1, 0, note, transform=ax.transAxes, ha="right", fontsize=8)
