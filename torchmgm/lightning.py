@@ -7,8 +7,17 @@ except ImportError as error:
 
 from torchmgm._training.datamodules import EEGData, MatrixNormalData, TensorData
 from torchmgm._training.module import MatrixNS
+from torchmgm.callbacks._graphs import GraphLogging
+from torchmgm.callbacks._support import SupportPathLogging
 
-__all__ = ["EEGDataModule", "MatrixNSModule", "MatrixNormalDataModule", "TensorDataModule"]
+__all__ = [
+    "EEGDataModule",
+    "GraphLogger",
+    "MatrixNSModule",
+    "MatrixNormalDataModule",
+    "SupportPathLogger",
+    "TensorDataModule",
+]
 
 
 class MatrixNSModule(MatrixNS, pl.LightningModule):  # type: ignore[misc]
@@ -25,3 +34,11 @@ class MatrixNormalDataModule(MatrixNormalData, pl.LightningDataModule):  # type:
 
 class EEGDataModule(EEGData, pl.LightningDataModule):  # type: ignore[misc]
     __doc__ = EEGData.__doc__
+
+
+class GraphLogger(GraphLogging, pl.Callback):  # type: ignore[misc]
+    __doc__ = GraphLogging.__doc__
+
+
+class SupportPathLogger(SupportPathLogging, pl.Callback):  # type: ignore[misc]
+    __doc__ = SupportPathLogging.__doc__

@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchmgm import _graph, metrics
+from torchmgm import _graph
 from torchmgm._estimate.paths import PenaltyPath
+from torchmgm.metrics import recovery
+from torchmgm.metrics import roc as roc_rates
 from torchmgm.plot._style import PLAIN_TEXT, Edges, axes_or_new, label
 
 TRACED_EDGES = 10  # one for each of matplotlib's colours
@@ -44,12 +46,12 @@ def support_path(path: PenaltyPath, ax: Axes | None = None, *, lam: float | Tens
 def roc(path: PenaltyPath, truth: Any, ax: Axes | None = None, *, estimate: Any = None) -> Axes:
     """Draw the path's ROC curves against a true adjacency matrix, and mark the adjacency matrix ``estimate``."""
     _check_path(path)
-    curves = {rule: metrics.roc(path, truth, rule) for rule in _RULE_STYLES}
+    curves = {rule: roc_rates(path, truth, rule) for rule in _RULE_STYLES}
     ax = axes_or_new(ax, (5, 4.5))
     for rule, (fpr, tpr) in curves.items():
         ax.plot(fpr.numpy(), tpr.numpy(), marker=".", label=rule.upper(), **_RULE_STYLES[rule])
     if estimate is not None:
-        rates = metrics.recovery(estimate, truth)
+        rates = recovery(estimate, truth)
         ax.plot(rates.fpr, rates.tpr, "k*", markersize=12, label=f"graph in use: F1 {rates.f1:.2f}")
     ax.set(xlabel="false positive rate", ylabel="true positive rate", ylim=(-0.02, 1.02))
     ax.legend(loc="lower right", fontsize=9)

@@ -19,7 +19,7 @@ _SIDE_COLOURS = {"left": "tab:red", "middle": "tab:green", "right": "tab:blue", 
 _MIDLINE = 0.04  # half its width, in head radii
 _ASIDE_PITCH, _ASIDE_ROWS = 0.17, 11
 _MOST_EDGES = 1000  # more would only be a blot
-_SCALE_CORNER = (0.03, 0.04, 0.14, 0.015)
+_SCALE_CORNER = (0.02, 0.02, 0.17, 0.015)
 
 
 def scalp(graph: nx.Graph, ax: Axes | None = None) -> Axes:
@@ -47,7 +47,9 @@ def scalp(graph: nx.Graph, ax: Axes | None = None) -> Axes:
 
     colours = np.array([to_rgb(_SIDE_COLOURS[sides.get(node)]) for node in graph])
     diameter = unit * min(0.15, 0.95 / math.sqrt(len(graph)))
-    ax.scatter(*points.T, s=diameter**2, c=0.7 + 0.3 * colours, edgecolors=colours, zorder=3, gid="nodes")
+    ax.scatter(
+        points[:, 0], points[:, 1], diameter**2, 0.7 + 0.3 * colours, edgecolors=list(colours), zorder=3, gid="nodes"
+    )
     if diameter >= 8:
         for node, (x, y) in zip(graph, points, strict=True):
             size = diameter * max(0.3, 1.25 / max(len(label(node)), 3.2))
@@ -73,7 +75,7 @@ def network(
     _draw_edges(
         ax, edges, points, (_inwards if positions is None else _bowed)(points, edges), min(2.5, 0.6 + pitch / 8)
     )
-    ax.scatter(*points.T, s=np.clip(0.5 * pitch, 1, 7) ** 2, c="0.25", linewidths=0, zorder=3, gid="nodes")
+    ax.scatter(points[:, 0], points[:, 1], np.clip(0.5 * pitch, 1, 7) ** 2, "0.25", linewidths=0, zorder=3, gid="nodes")
 
     step = 1 if pitch >= 7 else 10 * math.ceil(len(names) / 200)
     for name, point, angle in list(zip(names, points, angles, strict=True))[::step]:

@@ -10,7 +10,7 @@ from matplotlib.ticker import NullLocator
 
 from torchmgm.plot._style import Edges, add_weight_scale, axes_or_new, name_ticks, size_in_points
 
-_SMALLEST_CELL = 1.0  # in points
+_SMALLEST_CELL = 1.25  # in points
 
 
 def heatmap(graph: nx.Graph, ax: Axes | None = None) -> Axes:
@@ -52,7 +52,7 @@ def timeline(graph: nx.Graph, ax: Axes | None = None) -> Axes:
     else:
         places = np.arange(len(names), dtype=float)
         name_ticks(ax.xaxis, names, width, rotation=90)
-    stroke = np.clip(width / len(names), 1, 6)
+    stroke = np.clip(width / len(names), 1.5, 6)
     ax.scatter(places[edges.first], lags, s=36, c=edges.weights, marker="|", linewidths=stroke, **edges.colouring)
 
     # The whole range of lags, whatever the edges, so that pictures can be compared.

@@ -67,7 +67,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.5, 4)) -> Axes:
 
 
 def size_in_points(ax: Axes) -> np.ndarray:
-    return ax.bbox.size * 72 / ax.figure.dpi
+    return np.array([ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi
 
 
 def label(name: object) -> str:

@@ -1,0 +1,66 @@
+"""Putting a command's files into a folder together, and only once all of them are whole."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from torchmgm._validation import shorten
+
+
+class OutputFolder:
+    """Files whose names match ``owned`` are the command's; it never touches any other."""
+
+    def __init__(self, path: Path, owned: re.Pattern[str], overwrite: bool) -> None:
+        self._path, self._owned, self._overwrite = path, owned, overwrite
+
+    def check_spares(self, source: Path) -> None:
+        if source.exists() and any(file.exists() and file.samefile(source) for file in self._earlier_files()):
+            raise FileExistsError(f"the output would replace the input {source}: choose another --out")
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A hidden folder to write in. It is made first, so that a bad destination fails before the work."""
+        if self._path.exists() and not self._path.is_dir():
+            raise NotADirectoryError(f"--out must be a folder, but {self._path} is a file")
+        self._replaceable_files()
+        created = [folder for folder in (self._path, *self._path.parents) if not folder.exists()]
+        try:
+            with self._hidden_folder() as staging:
+                yield Path(staging)
+                self._publish(Path(staging))
+        except BaseException:
+            for folder in created:
+                with suppress(OSError):
+                    folder.rmdir()
+            raise
+
+    def _hidden_folder(self) -> tempfile.TemporaryDirectory[str]:
+        try:
+            self._path.mkdir(parents=True, exist_ok=True)
+            return tempfile.TemporaryDirectory(prefix=".torchmgm-", dir=self._path)
+        except OSError as error:
+            raise OSError(f"cannot write to {self._path}: {error.strerror}") from error
+
+    def _publish(self, staging: Path) -> None:
+        # Looked up again, in case another run has finished meanwhile. All of an earlier fit's files go,
+        # because a graph left over from it would pass for one of this fit's.
+        for file in self._replaceable_files():
+            if not (staging / file.name).exists():
+                file.unlink()
+        for file in list(staging.iterdir()):
+            file.replace(self._path / file.name)
+
+    def _replaceable_files(self) -> list[Path]:
+        files = self._earlier_files()
+        if folders := [file for file in files if file.is_dir()]:
+            raise IsADirectoryError(f"{folders[0]} is a folder, and is in the way: choose another --out")
+        if files and not self._overwrite:
+            names = shorten((file.name for file in files), 3)
+            raise FileExistsError(f"{self._path} already holds {names}: choose another --out, or pass --overwrite")
+        return files
+
+    def _earlier_files(self) -> list[Path]:
+        files = self._path.iterdir() if self._path.is_dir() else ()
+        return sorted(file for file in files if self._owned.fullmatch(file.name))

@@ -1,0 +1,92 @@
+"""``GraphLogger``'s logic."""
+
+import re
+from typing import Any
+
+import torch
+
+from torchmgm import _graph
+from torchmgm.callbacks._snapshots import Snapshot, can_be_watched
+from torchmgm.callbacks._watcher import Log, Watcher
+from torchmgm.plot import heatmap
+from torchmgm.plot._curves import strongest_edges
+from torchmgm.plot._figures import graph_title, is_eeg, suitable_drawing
+
+_TABLE_ROWS = 20
+_COLUMNS = ("f1", "edges_and", "edges_or", "lam", "tpr", "fpr", "fdp")  # TensorBoard ticks only the first five
+
+
+class GraphLogging(Watcher):
+    """Logs each graph under both rules, drawn and as a heat map, its strongest edges, and the HPARAMS tab.
+
+    It watches a ``MatrixNSModule``, or every ``NodewiseRegression`` of any other module.
+
+    Args:
+        every_n_steps: by default the gaps grow fourfold. The final state is always logged.
+    """
+
+    _module_metrics: dict[str, float]
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        super().on_fit_start(trainer, pl_module)
+        # TensorBoard takes its columns from a run's first entry, which would be Lightning's placeholder.
+        for board in Log(trainer).boards if can_be_watched(pl_module) else ():
+            board._default_hp_metric = False
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        # Read on every rank, because reading may reduce across them.
+        logged = trainer.callback_metrics.items()
+        self._module_metrics = {name: float(value) for name, value in logged if torch.as_tensor(value).numel() == 1}
+        super().on_fit_end(trainer, pl_module)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._module_metrics = {}
+
+    def _draw(self, log: Log, snapshots: list[Snapshot], final: bool) -> None:
+        of_eeg = False
+        for snapshot in snapshots:
+            for rule in _graph.RULES:
+                graph = snapshot.graph(rule)
+                of_eeg = of_eeg or is_eeg(graph)
+                title = graph_title(snapshot.tag, graph, rule) + (" (not converged)" if snapshot.unfinished else "")
+                drawings = {"graph": suitable_drawing(graph, snapshot.mode, of_eeg=of_eeg), "heatmap": heatmap}
+                for kind, drawing in drawings.items():
+                    with log.picture(f"{snapshot.tag}/{kind}_{rule}", title) as ax:
+                        drawing(graph, ax)
+            log.text(f"{snapshot.tag}/strongest_edges", _edge_table(snapshot))
+
+    def _conclude(self, log: Log, snapshots: list[Snapshot]) -> None:
+        if not snapshots:
+            return
+        graphs = {each.tag: _final_scores(each) for each in snapshots}
+        scores = {f"{tag}_{name}": own[name] for name in _COLUMNS for tag, own in graphs.items() if name in own}
+        scores |= {name.replace("/", "_"): value for name, value in self._module_metrics.items()}
+        final = {f"final/{name}": value for name, value in scores.items()}
+        for board in log.boards:
+            # The logger has collected the module's own. TensorBoard lists no run that has none.
+            board.log_hyperparams(dict(board.hparams) or {"rule": snapshots[0].rule}, final, step=log.step)
+
+
+def _final_scores(snapshot: Snapshot) -> dict[str, float]:
+    penalty = {} if snapshot.lam is None else {"lam": float(torch.as_tensor(snapshot.lam).median())}
+    return snapshot.scores() | penalty
+
+
+def _edge_table(snapshot: Snapshot) -> str:
+    total = int(_graph.edge_count(snapshot.coef, snapshot.rule))
+    state = f"under the {snapshot.rule.upper()} rule{' (not converged)' if snapshot.unfinished else ''}"
+    if not total:
+        return f"No edges {state}."
+    first, second, weights = (each.tolist() for each in strongest_edges(snapshot.coef, snapshot.rule, _TABLE_ROWS))
+    rows = [
+        f"| {_as_text(snapshot.names[a])} | {_as_text(snapshot.names[b])} | {weight:+.4f} |"
+        for a, b, weight in zip(first, second, weights, strict=True)
+    ]
+    caption = f"The {len(rows)} strongest of {total:,} edges {state}."
+    return "\n".join([caption, "", "| node | node | weight |", "| --- | --- | ---: |", *rows])
+
+
+def _as_text(name: object) -> str:
+    """Character references, which neither Markdown nor HTML reads as markup."""
+    return re.sub(r"[\W_]", lambda sign: f"&#{ord(sign[0])};", str(name))
