@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import networkx as nx
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import Figure
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubplotParams
 
 from torchmgm.plot._drawings import network, scalp
