@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchmgm
 
@@ -24,3 +25,18 @@ def uci_archive(data_dir):
 def eeg(uci_archive):
     """The paper's ten trials."""
     return torchmgm.load(uci_archive, subject="co2c0000337", condition="S1 obj")
+
+
+@pytest.fixture
+def x():
+    """Twelve matrices of 8 × 6, with strong graphs in both modes."""
+    return torchmgm.simulate(12, 8, 6, "band", "ar1", col_rho=0.5, variances="homogeneous", seed=3).data
+
+
+@pytest.fixture
+def tensor3():
+    """Samples of three modes, each of them a chain."""
+    noise = torch.randn(15, 5, 6, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    for axis in (1, 2, 3):
+        noise = noise + 0.6 * noise.roll(1, axis)
+    return noise

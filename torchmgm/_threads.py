@@ -8,32 +8,22 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
-Arguments = ParamSpec("Arguments")
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-_FIRST_PID = os.getpid()
+_known_pid = os.getpid()
 
 
-def fork_safe(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-    """Keep torch to one thread in a forked child, where its OpenMP pool would wait for dead threads."""
-
-    @functools.wraps(function)
-    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
-        if os.getpid() == _FIRST_PID:
-            return function(*args, **kwargs)
+def recover_from_fork() -> None:
+    """In a forked child, drop torch to one thread: its OpenMP pool would wait for threads that are gone."""
+    global _known_pid
+    if os.getpid() != _known_pid:
         import torch
 
-        threads = torch.get_num_threads()
         torch.set_num_threads(1)
-        try:
-            return function(*args, **kwargs)
-        finally:
-            torch.set_num_threads(threads)
-
-    return guarded
+        _known_pid = os.getpid()
 
 
 @functools.lru_cache(maxsize=1)

@@ -14,13 +14,12 @@ from torchmgm._moments.diagnostics import check_repeats
 from torchmgm._moments.summary import summarise
 from torchmgm._ranks import ALONE, Ranks
 from torchmgm._selection.choice import choose
-from torchmgm._threads import fork_safe
+from torchmgm._threads import recover_from_fork
 from torchmgm._validation import Mode
 
 _PROXIMAL_COPIES = 8  # the dense matrices that the torch solver holds
 
 
-@fork_safe
 def fit(
     x: Any,
     lam: float | Sequence[float] | None = None,
@@ -84,6 +83,7 @@ def fit(
         instability,
         seed,
     )
+    recover_from_fork()
     trials = as_trials(x)
     estimator = prepare(trials, settings, Ranks.world() if distributed else ALONE)
     choices = choose(estimator, settings)

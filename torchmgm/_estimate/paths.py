@@ -14,7 +14,7 @@ from torchmgm._estimate import storage
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.settings import Settings, check_grid
 from torchmgm._solvers.solutions import Solutions
-from torchmgm._threads import fork_safe
+from torchmgm._threads import recover_from_fork
 from torchmgm._validation import Mode, Name, mode_index, mode_label
 
 
@@ -73,7 +73,6 @@ class PenaltyPath:
         return int(i)
 
 
-@fork_safe
 def path(
     x: Any,
     mode: Mode = "row",
@@ -89,6 +88,7 @@ def path(
     or to a tenth when there are no more stacked observations than nodes. Flip-flop keeps the other
     modes' penalties at 0.25.
     """
+    recover_from_fork()
     trials = as_trials(x)
     index = mode_index(mode, len(trials.names))
     settings = Settings(lam=1.0, method=method, scale=scale, whiten=whiten, modes=(index,))

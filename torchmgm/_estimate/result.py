@@ -18,7 +18,6 @@ from torchmgm._selection import edge_tests
 from torchmgm._selection.record import Selection
 from torchmgm._solvers import lasso, precision
 from torchmgm._solvers.solutions import Solutions
-from torchmgm._threads import fork_safe
 from torchmgm._validation import Mode, Name, Names, mode_index, mode_label
 
 if TYPE_CHECKING:
@@ -99,7 +98,6 @@ class Result:
         """``(p, p)`` bool."""
         return _graph.adjacency(self._fit(mode).solution.support(0), self._rule(rule))
 
-    @fork_safe
     def pvalues(self, mode: Mode = "row") -> Tensor:
         """``(p, p)`` asymptotic two-sided p-values for every pair, unadjusted, with ones on the diagonal."""
         fit = self._fit(mode)
@@ -107,7 +105,6 @@ class Result:
             raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
         return edge_tests.p_values(fit.z_scores)
 
-    @fork_safe
     def precision(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
         """``(p, p)`` positive definite precision of the scaled data, zero off the graph.
 

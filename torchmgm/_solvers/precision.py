@@ -74,7 +74,7 @@ def maximum_likelihood(sample: Tensor, adjacency: Tensor) -> Tensor:
 
     target = _without_constants(sample)
     precision, violation = solve(target)
-    if violation > TOLERANCE:
+    if not violation <= TOLERANCE:
         warn(
             "the data are too nearly singular on this graph for a maximum-likelihood precision to be found, "
             f"so each variance was raised by {_RIDGE:.0%} first",
@@ -117,14 +117,15 @@ def _ascend(
         precision = _precision_of(covariance, coef)
         factor, indefinite = torch.linalg.cholesky_ex(precision)
         violation = math.inf
-        if not indefinite:
+        if not indefinite and precision.isfinite().all():
             excess = torch.cholesky_inverse(factor) - sample
             violation = (breach(precision, excess) / scales.outer(scales)).abs().max().item()
         if violation <= tol or stuck:
             break
         check_below = change * min(max(tol / violation, 0.01), 0.5)
-    if indefinite:  # only far from convergence, which the infinite violation reports
-        precision.diagonal().add_(-1.01 * torch.linalg.eigvalsh(precision)[0] + tol * precision.diagonal())
+    if violation == math.inf:  # far from convergence, which the caller reports; stay positive definite
+        precision = precision.nan_to_num(0.0, 0.0, 0.0)
+        precision.diagonal().copy_(precision.abs().sum(1) + sample.diagonal().reciprocal())
     return precision, violation
 
 

@@ -59,7 +59,7 @@ class _TrialsData(_Base):
         return Subset(data, sorted(kept.tolist())), Subset(data, sorted(held_out.tolist()))
 
     def _loader(self, samples: Any, shuffle: bool) -> Iterable[Tensor]:
-        return DataLoader(samples, self.batch_size, shuffle, num_workers=self._num_workers)
+        return DataLoader(samples, batch_size=self.batch_size, shuffle=shuffle, num_workers=self._num_workers)
 
 
 def _checked(trials: Trials) -> Trials:

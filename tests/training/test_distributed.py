@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torchmgm
+from tests.training import two_ranks
+from tests.training.two_ranks import X
+
+
+def launch(kind, folder):
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    environment = os.environ | loopback | {"OMP_NUM_THREADS": "1"}
+    run = subprocess.run(
+        [sys.executable, two_ranks.__file__, kind, folder], env=environment, capture_output=True, text=True, timeout=240
+    )
+    assert run.returncode == 0, run.stderr[-4000:]
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ddp")
+    launch("ddp", folder)
+    return [torch.load(folder / f"rank{rank}.pt") for rank in (0, 1)]
+
+
+@pytest.mark.filterwarnings("ignore::torchmgm.SelectionWarning")
+@pytest.mark.parametrize(
+    ("cases", "samples", "options"),
+    [
+        (["datamodule", "simulated", "loader", "empty rank", "fit", "fit, empty rank"], 11, {"lam": 0.1}),
+        (["only padding"], 1, {"lam": 0.1, "scale": "none"}),
+        (["default"], 11, {}),
+        (["cv", "fit, cv"], 11, {"select": "cv-node"}),
+    ],
+)
+def test_two_processes_give_the_one_process_graph(ranks, cases, samples, options):
+    result = torchmgm.fit(X[:samples], **options)
+    assert result.adjacency().any()
+    for found in ranks:
+        for case in cases:
+            torch.testing.assert_close(
+                found[case], [result.coef(0), result.coef(1), result.pvalues(0)], atol=1e-7, rtol=0
+            )
+
+
+def test_padding_does_not_bias_validation(ranks, train, trainer):
+    model = train(torchmgm.MatrixNSModule(0.1), DataLoader(X, 4))
+    expected = trainer().validate(model, DataLoader(X[:5]), verbose=False)[0]["val/loss"]
+    assert [found["validation"] for found in ranks] == pytest.approx([expected] * 2)
+
+
+def test_ranks_that_disagree_all_hear_why(ranks):
+    for found in ranks:
+        assert "number of batches" in found["uneven loaders"]
+        assert "read the same samples" in found["same samples"]
+        assert "shape and node names must be the same" in found["other shapes"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="ddp_fork needs fork")
+def test_forked_ranks_hand_the_graph_back_to_the_parent(tmp_path):
+    launch("fork", tmp_path)
+    torch.testing.assert_close(torch.load(tmp_path / "forked.pt"), torchmgm.fit(X, 0.1).coef())
