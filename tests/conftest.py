@@ -40,3 +40,9 @@ def tensor3():
     for axis in (1, 2, 3):
         noise = noise + 0.6 * noise.roll(1, axis)
     return noise
+
+
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" in os.environ:  # workers whose thread pools share cores slow each other badly
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)

@@ -1,0 +1,100 @@
+"""Saved results, paths and checkpoints. The files beside this one are what each format version wrote."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torchmgm
+from tests import reference
+from torchmgm import PenaltyPath, Result
+
+HERE = Path(__file__).parent
+pytestmark = pytest.mark.filterwarnings("ignore::torchmgm.SelectionWarning")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"lam": (0.1, 0.2)}, {}, {"select": "cv-node"}, {"select": "ebic", "modes": "col"}, {"method": "gemini"}],
+    ids=str,
+)
+def test_a_result_reads_back_whole(x, tmp_path, options):
+    trials = torchmgm.Trials(x, [["=1+1", "é", *"cdefgh"], np.arange(6) / 4], {"é": (1, 2, 3)})
+    result = torchmgm.fit(trials, **options)
+    result.save(tmp_path / "saved")
+    loaded = Result.load(tmp_path / "saved")
+    assert (repr(loaded), loaded.settings) == (repr(result), result.settings)
+    for mode in result.modes:
+        assert torch.equal(loaded.coef(mode), result.coef(mode))
+        assert loaded.graph(mode).adj == result.graph(mode).adj
+        assert dict(loaded.graph(mode).nodes) == dict(result.graph(mode).nodes)
+        torch.testing.assert_close(vars(loaded.selection(mode)), vars(result.selection(mode)))
+    assert [file.name for file in tmp_path.iterdir()] == ["saved"]
+
+
+def test_a_path_reads_back_whole_and_is_sparse(tmp_path):
+    path = torchmgm.path(torchmgm.simulate(20, 200, 50), lams=[0.3, 0.2, 0.1])
+    path.save(tmp_path / "path.npz")
+    loaded = PenaltyPath.load(tmp_path / "path.npz")
+    assert repr(loaded) == repr(path)
+    assert torch.equal(loaded.coef(-1), path.coef(2))
+    assert (tmp_path / "path.npz").stat().st_size < 3 * 200 * 200 * 8 / 20
+
+
+def test_files_that_cannot_be_read_say_why(x, tmp_path):
+    file = tmp_path / "file.npz"
+    torchmgm.path(x).save(file)
+    with pytest.raises(ValueError, match="holds a path, not a result"):
+        Result.load(file)
+    for content in (file.read_bytes()[:900], b"", b"text"):
+        file.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged, or is not a saved"):
+            PenaltyPath.load(file)
+    np.savez(file, header=np.array([print], dtype=object))
+    with pytest.raises(ValueError, match="damaged, or is not a saved"):
+        Result.load(file)
+    np.savez(
+        file, header=np.frombuffer(json.dumps({"kind": "result", "version": 99, "content": {}}).encode(), np.uint8)
+    )
+    with pytest.raises(ValueError, match="format version 99"):
+        Result.load(file)
+
+
+@pytest.fixture(scope="module")
+def samples():
+    """What the stored files were fitted to."""
+    return np.load(HERE / "samples.npy")
+
+
+def test_version_1_results_and_paths_open(samples):
+    result, path = Result.load(HERE / "result_v1.npz"), PenaltyPath.load(HERE / "path_v1.npz")
+    assert result.names() == path.names == tuple("abcde")
+    assert result.selection().scores.shape == (30,)
+    assert result.graph().nodes["a"] == {"x": 1, "y": 2, "z": 3}
+    np.testing.assert_allclose(result.coef("col"), reference.lasso_coef(samples, result.lam("col"), 1), atol=1e-8)
+    np.testing.assert_allclose(path.coef(1), reference.lasso_coef(samples, 0.1), atol=1e-8)
+
+
+def test_a_version_1_checkpoint_opens_and_resumes(samples):
+    import pytorch_lightning as pl
+
+    loaded = torchmgm.MatrixNSModule.load_from_checkpoint(HERE / "module_v1.ckpt", weights_only=True)
+    assert list(loaded.graph()) == list("abcde")
+    assert loaded.adjacency().any()
+    resumed = torchmgm.MatrixNSModule(0.1, whiten=True)
+    pl.Trainer(accelerator="cpu", logger=False, enable_checkpointing=False).fit(
+        resumed, DataLoader(samples, 4), ckpt_path=HERE / "module_v1.ckpt"
+    )
+    torch.testing.assert_close(resumed.coef(), loaded.coef())
+
+
+def test_version_1_layer_states_open(samples):
+    layers = torch.nn.ModuleList([torchmgm.nn.GraphLayer(0.5), torchmgm.nn.NodewiseRegression(5)])
+    layers.load_state_dict(torch.load(HERE / "layers_v1.pt", weights_only=True))
+    np.testing.assert_allclose(
+        layers[0].eval().coef(torch.zeros(1, 5, 4)).detach(), reference.lasso_coef(samples, 0.1), atol=1e-6
+    )
+    np.testing.assert_allclose(layers[1].running_gram, reference.gram(samples))
