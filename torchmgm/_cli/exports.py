@@ -16,6 +16,7 @@ from torchmgm.plot._figures import graph_title, is_eeg, suitable_drawing, titled
 FILE_NAMES = re.compile(r"result\.npz|(row|col|mode\d+)(_edges\.csv|\.graphml|_graph\.png|_heatmap\.png)")
 
 _PICTURE_SIZE = (7.5, 7.0)
+_COLUMNS = ("weight", "partial_correlation", "pvalue")
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -37,11 +38,10 @@ def write_all(result: Result, folder: Path) -> None:
 
 def _write_edge_list(graph: nx.Graph, target: Path) -> None:
     edges = sorted(graph.edges(data=True), key=lambda edge: -abs(edge[2]["weight"]))
-    columns = list(edges[0][2]) if edges else ["weight"]
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["source", "target", *columns])
-    writer.writerows([_cell(a), _cell(b), *values.values()] for a, b, values in edges)
+    writer.writerow(["source", "target", *_COLUMNS])
+    writer.writerows([_cell(a), _cell(b), *map(values.get, _COLUMNS)] for a, b, values in edges)
     with atomic_write(target) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchmgm import _graph
+from torchmgm._training.module import MatrixNS
 from torchmgm.callbacks._snapshots import Snapshot, can_be_watched
 from torchmgm.callbacks._watcher import Log, Watcher
 from torchmgm.plot import heatmap
@@ -13,7 +14,10 @@ from torchmgm.plot._curves import strongest_edges
 from torchmgm.plot._figures import graph_title, is_eeg, suitable_drawing
 
 _TABLE_ROWS = 20
-_COLUMNS = ("f1", "edges_and", "edges_or", "lam", "tpr", "fpr", "fdp")  # TensorBoard ticks only the first five
+
+# The HPARAMS tab opens on the first five metrics, and on the first five settings by name.
+_COLUMNS = ("f1", "edges_and", "edges_or", "lam", "tpr", "fpr", "fdp")
+_LESSER_SETTINGS = ("density", "fdr", "folds", "gamma", "instability", "lams", "modes", "seed", "subsamples", "tol")
 
 
 class GraphLogging(Watcher):
@@ -26,9 +30,11 @@ class GraphLogging(Watcher):
     """
 
     _module_metrics: dict[str, float]
+    _lesser: tuple[str, ...] = ()
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         super().on_fit_start(trainer, pl_module)
+        self._lesser = _LESSER_SETTINGS if isinstance(pl_module, MatrixNS) else ()
         # TensorBoard takes its columns from a run's first entry, which would be Lightning's placeholder.
         for board in Log(trainer).boards if can_be_watched(pl_module) else ():
             board._default_hp_metric = False
@@ -64,8 +70,11 @@ class GraphLogging(Watcher):
         scores |= {name.replace("/", "_"): value for name, value in self._module_metrics.items()}
         final = {f"final/{name}": value for name, value in scores.items()}
         for board in log.boards:
-            # The logger has collected the module's own. TensorBoard lists no run that has none.
-            board.log_hyperparams(dict(board.hparams) or {"rule": snapshots[0].rule}, final, step=log.step)
+            settings = {
+                f"with/{name}" if name in self._lesser else name: value for name, value in board.hparams.items()
+            }
+            # TensorBoard lists no run that has no settings.
+            board.log_hyperparams(settings or {"rule": snapshots[0].rule}, final, step=log.step)
 
 
 def _final_scores(snapshot: Snapshot) -> dict[str, float]:

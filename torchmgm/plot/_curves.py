@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from torch import Tensor
 
 from torchmgm import _graph
@@ -110,6 +110,9 @@ def _penalty_axis(ax: Axes, path: PenaltyPath) -> None:
     """Falling to the right, the way that a path is solved and edges enter."""
     if path.lams[-1] > 0:
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if path.lams[0] < 30 * path.lams[-1] else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
     ax.xaxis.set_inverted(True)
     ax.set_xlabel("penalty λ")
 

@@ -70,7 +70,7 @@ def network(
 
     ax = axes_or_new(ax, (6, 6))
     reach = 1.12 + 0.03 * max(len(label(name)) for name in names)
-    unit = _frame(ax, (-reach, reach), (-reach, reach))
+    unit = _frame(ax, (-reach, reach), (-reach - 0.1, reach))
     pitch = 2 * np.pi * unit / len(names)
     _draw_edges(
         ax, edges, points, (_inwards if positions is None else _bowed)(points, edges), min(2.5, 0.6 + pitch / 8)
@@ -81,7 +81,9 @@ def network(
     for name, point, angle in list(zip(names, points, angles, strict=True))[::step]:
         x, y = point + 0.04 * np.array([np.cos(angle), np.sin(angle)])
         flipped = np.cos(angle) < -1e-9
-        text = ax.text(x, y, label(name), fontsize=min(9, unit / 18), va="center", zorder=4, **PLAIN_TEXT)
+        text = ax.text(
+            x, y, label(name), fontsize=min(9, unit / 16, 0.9 * pitch * step), va="center", zorder=4, **PLAIN_TEXT
+        )
         text.set(rotation=np.degrees(angle) + 180 * flipped, rotation_mode="anchor", ha="right" if flipped else "left")
     return ax
 
