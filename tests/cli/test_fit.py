@@ -1,0 +1,185 @@
+import csv
+import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+
+import torchmgm
+from torchmgm._cli import exports, main
+from torchmgm._cli.arguments import build_parser
+
+QUICK = ["--lam", "0.1", "--modes", "row"]
+
+
+@pytest.fixture(autouse=True)
+def samples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x = torchmgm.simulate(30, 8, 10).data
+    np.save("x.npy", x.numpy())
+    return x
+
+
+def fit(*options, source="x.npy"):
+    return main(["fit", str(source), "--out", "out", *options])
+
+
+def contents(folder="out"):
+    return {file.name: file.read_bytes() for file in Path(folder).iterdir()}
+
+
+def write_table(x, names, headers=("trial", "channel", "time", "value")):
+    cells = pd.MultiIndex.from_product([range(len(x)), names, np.arange(-2, 8) / 10], names=headers[:3])
+    pd.Series(x[:, : len(names)].flatten(), cells, name=headers[3]).to_csv("x.csv")
+
+
+def test_with_no_options_the_files_hold_the_default_fit(samples, capsys):
+    assert fit() == 0
+    result = torchmgm.fit(samples)
+    assert repr(result) in capsys.readouterr().out
+    assert len(contents()) == 9
+    assert torchmgm.Result.load("out/result.npz").settings == result.settings
+    for mode in ("row", "col"):
+        expected = result.graph(mode)
+        table = pd.read_csv(f"out/{mode}_edges.csv", float_precision="round_trip")
+        assert len(table) > 0
+        assert table.weight.abs().is_monotonic_decreasing
+        assert nx.utils.edges_equal(nx.from_pandas_edgelist(table, edge_attr=True).edges.data(), expected.edges.data())
+        assert nx.utils.edges_equal(nx.read_graphml(f"out/{mode}.graphml", int).edges.data(), expected.edges.data())
+        for kind in ("graph", "heatmap"):
+            assert np.asarray(Image.open(f"out/{mode}_{kind}.png").convert("L")).std() > 10
+
+
+def test_every_option_of_fit_and_load_has_a_flag(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    words = capsys.readouterr().out.replace(",", " ").split()
+    names = {*inspect.signature(torchmgm.fit).parameters, *inspect.signature(torchmgm.load).parameters}
+    assert {name for name in names if f"--{name}" not in words} == {"x", "source", "distributed"}
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--lam 0.1,0.2 --no-whiten", {"lam": [0.1, 0.2], "whiten": False}),
+        ("--modes row,2 --folds 3 --lams 0.5", {"modes": ["row", 2], "folds": 3, "lams": [0.5]}),
+        ("--folds a,b,a --condition S1,x --condition S2", {"folds": ["a", "b", "a"], "condition": ["S1,x", "S2"]}),
+        ("--columns value=mV,subject=", {"columns": {"value": "mV", "subject": None}}),
+    ],
+)
+def test_lists_are_parsed(words, expected):
+    options = vars(build_parser().parse_args(["fit", "x", "--out", "o", *words.split()]))
+    assert options == {"command": "fit", "source": "x", "out": Path("o"), **expected}
+
+
+def test_options_reach_load_and_fit(samples):
+    write_table(samples, list("abcd"), headers=list("wxyz"))
+    options = "--columns w,x,y,z --channels c,a,b --window -0.1,0.4 --lam 0.05,0.2 --scale center --modes 0"
+    assert fit(*options.split(), source="x.csv") == 0
+    expected = torchmgm.fit(samples[:, [2, 0, 1], 1:7], 0.05, scale="center").coef()
+    assert expected.any()
+    torch.testing.assert_close(torchmgm.Result.load("out/result.npz").coef(), expected)
+
+
+def test_names_stay_text(samples):
+    names = ["=1+1", "<b>x</b>", "$a_$", "@a", "-b", "'c", 'é,"d"', "e\x07f"]
+    write_table(samples, names)
+    assert fit("--lam", "0.001", "--modes", "row", source="x.csv") == 0
+    with open("out/row_edges.csv", encoding="utf-8", newline="") as file:
+        cells = {name for row in list(csv.reader(file))[1:] for name in row[:2]}
+    assert cells == {"'=1+1", "<b>x</b>", "$a_$", "'@a", "'-b", "''c", 'é,"d"', "e\x07f"}
+    assert set(nx.read_graphml("out/row.graphml")) == {*names[:-1], r"e\x07f"}
+
+
+def test_an_empty_graph_keeps_its_header_and_nodes():
+    assert fit("--lam", "5", "--modes", "row") == 0
+    assert list(pd.read_csv("out/row_edges.csv")) == ["source", "target", "weight", "partial_correlation", "pvalue"]
+    assert len(nx.read_graphml("out/row.graphml")) == 8
+
+
+def test_an_earlier_fit_is_replaced_only_on_request_and_then_wholly(capsys):
+    assert fit("--lam", "0.1", "--modes", "col") == 0
+    Path("out/notes.txt").write_text("mine")
+    before = contents()
+    assert fit(*QUICK) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert contents() == before
+    assert fit(*QUICK, "--overwrite") == 0
+    assert [name for name in contents() if not name.startswith(("row", "result"))] == ["notes.txt"]
+
+
+@pytest.mark.parametrize(("failure", "status"), [(OSError("No space left on device"), 1), (KeyboardInterrupt(), 130)])
+def test_a_failure_while_writing_changes_nothing(monkeypatch, failure, status):
+    def fail(graph, target):
+        target.write_text("half")
+        raise failure
+
+    monkeypatch.setattr(exports, "_write_graphml", fail)
+    assert fit(*QUICK) == status
+    assert os.listdir() == ["x.npy"]
+    Path("out").mkdir()
+    Path("out/result.npz").write_text("earlier")
+    assert fit(*QUICK, "--overwrite") == status
+    assert contents() == {"result.npz": b"earlier"}
+
+
+def test_the_input_is_never_overwritten(samples, capsys):
+    Path("out").mkdir()
+    np.savez("out/result.npz", samples.numpy())
+    assert fit("--overwrite", source="out/result.npz") == 1
+    assert "would replace the input" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("fit nothing.npy --out out", "no such file"),
+        ("fit x.npy --out x.npy", "is a file"),
+        ("fit x.npy --out x.npy/deeper", "cannot write to"),
+        ("fit x.npy --out out --lam 0.1 --fdr 0.1", "only one of"),
+        ("fit x.npy --out out --lam -1", "non-negative"),
+        ("fit x.npy --out out --lam 0.1,big", "'big' is not a number"),
+        ("fit x.npy --out out --subject s", "does not apply"),
+        ("fit x.npy", "--out"),
+        ("demo --out x.npy", "is a file"),
+        ("demo --lam -1", "non-negative"),
+        ("", "required"),
+    ],
+)
+def test_an_error_is_one_line_and_leaves_nothing(words, cause, capsys):
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(words.split()))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code in (1, 2)
+    assert line.startswith("torchmgm: error: ")
+    assert cause in line
+    assert os.listdir() == ["x.npy"]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_line(samples, capsys):
+    np.save("x.npy", samples[[0, *range(30)]].numpy())
+    assert fit(*QUICK) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("torchmgm: warning: ")
+
+
+@pytest.mark.parametrize("words", [["--help"], ["fit", "--help"], ["demo", "--help"]])
+def test_help_imports_nothing_heavy(words):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchmgm", *words], capture_output=True, text=True
+    )
+    assert done.stdout.startswith("usage: torchmgm")
+    assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"torch", "numpy", "matplotlib"}
+
+
+def test_the_papers_eeg(uci_archive):
+    assert fit("--subject", "co2c0000337", "--condition", "S1 obj", "--lam", "0.0313,0.25", source=uci_archive) == 0
+    assert [len(pd.read_csv(f"out/{mode}_edges.csv")) for mode in ("row", "col")] == [207, 255]
