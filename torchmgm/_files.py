@@ -1,11 +1,17 @@
-"""Writing files whole or not at all."""
+"""What every stored format needs: plain records, and files written whole or not at all."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+
+def field_values(record: Any) -> dict[str, Any]:
+    """A dataclass's fields, without what it has cached, and without the copies that ``asdict`` makes."""
+    return {each.name: getattr(record, each.name) for each in fields(record)}
 
 
 @contextmanager

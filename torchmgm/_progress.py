@@ -1,5 +1,6 @@
 """A progress bar that costs nothing, and shows nothing, on short work."""
 
+import os
 import time
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ _DELAY_SECONDS = 2.0
 
 
 class Progress:
-    """Count finished pieces of work. ``TQDM_DISABLE=1`` in the environment hides the bar."""
+    """Count finished pieces of work. The bar shows in terminals and notebooks, unless ``TQDM_DISABLE=1``."""
 
     def __init__(self, title: str, total: int) -> None:
         self._title, self._total = title, total
@@ -23,7 +24,8 @@ class Progress:
             self._show_at = float("inf")  # solver threads call this too, and only one may open the bar
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(desc=self._title, total=self._total, initial=self._done, leave=False)
+            hidden = bool(os.environ.get("TQDM_DISABLE")) or None  # None hides it in a file or a pipe
+            self._bar = tqdm(desc=self._title, total=self._total, initial=self._done, leave=False, disable=hidden)
 
     def __enter__(self) -> Self:
         return self

@@ -11,11 +11,13 @@ from torchmgm import metrics
 
 FDR = 0.1
 VARIANTS = {"whitened": True, "plain": False}
+RHYTHM = np.eye(50) - 1.8 * np.eye(50, k=-1) + 0.9 * np.eye(50, k=-2)  # makes neighbours nearly collinear
 # Each case is band rows and AR(1) columns at 20 × 50 × 50, but for what it names.
 STRESSES: dict[str, Setting] = {
     "t5 entries": {},
     "t5 sample scales": {},
     "non-separable": {},
+    "AR(2) rows": {"row": RHYTHM.T @ RHYTHM},
     "low-pass": {"q": 100},
     "p > nq": {"n": 5, "p": 100, "q": 10, "variances": "homogeneous"},
     "q > np": {"n": 5, "p": 20, "q": 200},

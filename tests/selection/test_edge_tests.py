@@ -10,8 +10,7 @@ from torchmgm._selection import edge_tests
 from torchmgm._selection.posterior import best_expected_f1
 
 
-def test_without_a_penalty_the_statistic_is_the_partial_correlation(x, monkeypatch):
-    monkeypatch.setattr(edge_tests, "pilot_penalty", lambda gram, size: 0.0)
+def test_with_enough_data_the_statistic_is_the_partial_correlation(x):
     precision = np.linalg.inv(reference.gram(x))
     partial = np.eye(8) - precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
     z = edge_tests.z_scores(torch.from_numpy(reference.gram(x)), 108)
@@ -47,6 +46,18 @@ def test_false_discoveries_stay_in_check_with_correlated_columns(whiten):
     ]
     assert np.mean([each.fdp for each in found]) < 0.11
     assert np.mean([each.tpr for each in found]) > (0.95 if whiten else 0.4)
+
+
+@pytest.mark.parametrize("n", [4, 20])
+def test_strong_edges_do_not_leak_into_their_neighbours_tests(n):
+    innovations = np.eye(60) - 1.5 * np.eye(60, k=-1) + 0.7 * np.eye(60, k=-2)  # a rhythm, as in EEG
+    draws = [torchmgm.simulate(n, 60, 25, innovations.T @ innovations, "band", seed=seed) for seed in range(15)]
+    found = [
+        metrics.recovery(torchmgm.fit(data, fdr=0.1, whiten=True, modes="row").adjacency(), data.true_adjacency())
+        for data in draws
+    ]
+    assert np.mean([each.fdp for each in found]) < 0.11
+    assert np.mean([each.tpr for each in found]) > 0.45
 
 
 def test_the_default_comes_near_the_best_penalty_and_knows_its_error_rate():

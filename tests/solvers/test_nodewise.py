@@ -118,6 +118,7 @@ def test_the_solver_obeys_torchs_thread_count(threads, monkeypatch):
 
 
 def test_long_work_shows_a_progress_bar_and_short_work_none(x, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     torchmgm.path(x)
     capsys.readouterr()
     torchmgm.path(x)

@@ -13,6 +13,7 @@ from torchmgm._data.loading import as_trials
 from torchmgm._estimate import storage
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.settings import Settings, check_grid
+from torchmgm._files import field_values
 from torchmgm._solvers.solutions import Solutions
 from torchmgm._threads import recover_from_fork
 from torchmgm._validation import Mode, Name, mode_index, mode_label
@@ -50,7 +51,7 @@ class PenaltyPath:
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file that :meth:`load` reads without pickle."""
         content = {"lams": self.lams, "names": self.names, "description": self._description}
-        storage.save("path", content | {"solutions": self._solutions.state()}, file)
+        storage.save("path", content | {"solutions": field_values(self._solutions)}, file)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> "PenaltyPath":

@@ -13,6 +13,7 @@ from torchmgm import _graph
 from torchmgm._data.trials import Position
 from torchmgm._estimate import storage
 from torchmgm._estimate.settings import Settings
+from torchmgm._files import field_values
 from torchmgm._moments.summary import Summary
 from torchmgm._selection import edge_tests
 from torchmgm._selection.record import Selection
@@ -140,8 +141,8 @@ class Result:
         fits = [
             {
                 "mode": mode,
-                "solution": fit.solution.state(),
-                "selection": vars(fit.selection),
+                "solution": field_values(fit.solution),
+                "selection": field_values(fit.selection),
                 "gram": fit.gram,
                 "effective_size": fit.effective_size,
             }
@@ -177,7 +178,7 @@ class Result:
     def _describe(self, mode: int) -> str:
         nodes, selection = len(self._names[mode]), self.selection(mode)
         edges = int(self.adjacency(mode).count_nonzero()) // 2
-        text = f"{nodes} nodes, {edges} edges (density {edges / max(_graph.pair_count(nodes), 1):.3f})"
+        text = f"{nodes} node{'s' * (nodes != 1)}, {edges} edge{'s' * (edges != 1)} (density {edges / max(_graph.pair_count(nodes), 1):.3f})"
         if selection.expected_fdr is not None:
             return f"{text}, about {selection.expected_fdr:.0%} of them false under the model"
         if self._settings.fdr is not None:

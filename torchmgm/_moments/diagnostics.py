@@ -39,22 +39,24 @@ def _constant_nodes(constant: Tensor, mode: int) -> Tensor:
     return unfold(constant[None], mode).all(1)
 
 
+def has_full_rank(gram: Tensor) -> bool:
+    return bool(gram.diagonal().all()) and eigenvalues_exceed(correlation_form(gram), _NULL_EIGENVALUE)
+
+
 def check_rank(gram: Tensor, cells: CellMoments, mode: int) -> bool:
-    """Whether the nodes are linearly dependent, with a warning if so."""
-    correlation = correlation_form(gram)
-    constant = _constant_nodes(cells.constant, mode)
-    correlation.masked_fill_(constant[:, None] | constant, 0.0).fill_diagonal_(1)
-    if eigenvalues_exceed(correlation, _NULL_EIGENVALUE):
+    """Whether the nodes that vary are linearly dependent, with a warning if so."""
+    varying = ~_constant_nodes(cells.constant, mode)
+    gram = gram[varying][:, varying]
+    if has_full_rank(gram):
         return False
-    nodes = len(gram) - int(constant.sum())
-    rank = nodes - int((torch.linalg.eigvalsh(correlation) < _NULL_EIGENVALUE).sum())
-    if rank < nodes:
+    rank = int((torch.linalg.eigvalsh(correlation_form(gram)) >= _NULL_EIGENVALUE).sum())
+    if rank < len(gram):
         warn(
-            f"the {mode_label(mode)} nodes are linearly dependent (rank {rank} of {nodes}), as after an average "
+            f"the {mode_label(mode)} nodes are linearly dependent (rank {rank} of {len(gram)}), as after an average "
             "reference, removed ICA components or a sharp filter. Conditional independence is ill-defined "
             "among them, so some edges may reflect the preprocessing."
         )
-    return rank < nodes
+    return rank < len(gram)
 
 
 def check_same_samples(count: int, scaled_total: Tensor, cells: CellMoments, scaling: Scaling) -> None:

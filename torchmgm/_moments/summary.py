@@ -1,12 +1,13 @@
 """The passes over the data, and the summary that they leave."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmgm._files import field_values
 from torchmgm._memory import require_memory
 from torchmgm._moments import diagnostics, whitening
 from torchmgm._moments.scaling import CellMoments, Scaling, multiply_others, unfold
@@ -31,7 +32,7 @@ class Summary:
     whiten: bool
     names: Names = ()
     wanted: tuple[int, ...] = ()  # the modes that the user asked for; with none, nothing is warned of
-    dependent: tuple[int, ...] = ()  # those of them whose nodes proved linearly dependent
+    dependent: tuple[int, ...] = ()  # of those, the ones whose nodes may be, and after pass 2 are, linearly dependent
     passes_done: int = 0
     cells: CellMoments | None = None
     scaling: Scaling | None = None
@@ -65,12 +66,15 @@ class Summary:
         """Forget a pass that was begun and not finished."""
         self._seen = 0
         self._cells: CellMoments | None = None
+        self._first_samples: Tensor | None = None
         self._sums: dict[tuple[str, int], Tensor] = {}
 
     def update(self, batch: Tensor) -> None:
         """Take in ``(n, *shape)`` samples, where ``n`` may be zero. Never waits for the device."""
         self._seen += len(batch)
         if self.scaling is None:
+            if self._first_samples is None:
+                self._first_samples = batch[: max(map(self._samples_to_show_rank, self.modes))].clone()
             cells = CellMoments.of(batch)
             self._cells = cells if self._cells is None else self._cells.merged(cells)
             return
@@ -80,7 +84,7 @@ class Summary:
         for mode in self.modes:
             self._accumulate_product(("gram", mode), self._stack(scaled, mode))
             # Standardising each cell hides a linear dependence, so the rank needs a product of its own.
-            if self.scale == "standardize" and not self.whiten and self._shows_rank(self.count, mode):
+            if self.scale == "standardize" and not self.whiten and mode in self.dependent:
                 self._accumulate_product(("centred", mode), unfold(centred, mode))
 
     def running_gram(self, mode: int) -> Tensor | None:
@@ -106,10 +110,10 @@ class Summary:
 
     def state(self) -> dict[str, Any]:
         """The finished passes as tensors and plain values, which ``weights_only`` loads."""
-        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        state = field_values(self)
         for name in ("cells", "scaling"):
-            state[name] = state[name] and dict(vars(state[name]))
-        return state | {"whiteners": [dict(vars(whitener)) for whitener in self.whiteners]}
+            state[name] = state[name] and field_values(state[name])
+        return state | {"whiteners": [field_values(whitener) for whitener in self.whiteners]}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Summary":
@@ -136,6 +140,21 @@ class Summary:
         diagnostics.check_ranks_differ(self._cells, ranks)
         self.scaling = Scaling.learn(self.cells, self.scale, separable=self.whiten)
         diagnostics.check_variation(self.cells, self.names, warn_of_cells=bool(self.wanted))
+        self.dependent = tuple(
+            mode
+            for mode in self.wanted
+            if self._shows_rank(self.count, mode) and not any(ranks.gather(self._starts_at_full_rank(mode)))
+        )
+
+    def _starts_at_full_rank(self, mode: int) -> bool:
+        """A few samples usually prove a full rank, which spares a second product over all of them."""
+        assert self._first_samples is not None
+        assert self.cells is not None
+        stacked = unfold(self._first_samples[: self._samples_to_show_rank(mode)] - self.cells.mean, mode)
+        return diagnostics.has_full_rank(stacked @ stacked.T)
+
+    def _samples_to_show_rank(self, mode: int) -> int:
+        return math.ceil(1.5 * self.shape[mode] / self._observations(1, mode))
 
     def _finish_grams(self, ranks: Ranks) -> None:
         assert self.cells is not None
@@ -148,9 +167,8 @@ class Summary:
         if self.passes_done == 1:
             self.dependent = tuple(
                 mode
-                for mode in self.modes
-                if self._shows_rank(self.count, mode)
-                and diagnostics.check_rank(sums.get(("centred", mode), grams[mode]), self.cells, mode)
+                for mode in self.dependent
+                if diagnostics.check_rank(sums.get(("centred", mode), grams[mode]), self.cells, mode)
             )
         if self.whiten and self.passes_done < whitening.PASSES:
             self.whiteners = whitening.refit_whiteners(list(grams.values()), self.whiteners, self.freedom)
@@ -174,7 +192,7 @@ class Summary:
 
     def _shows_rank(self, count: int, mode: int) -> bool:
         """With fewer observations than nodes, every Gram matrix is singular and its rank says nothing."""
-        return mode in self.wanted and self._observations(count - 1, mode) >= self.shape[mode]
+        return self._observations(count - 1, mode) >= self.shape[mode]
 
     def _observations(self, samples: int, mode: int) -> int:
         return samples * math.prod(self.shape) // self.shape[mode]

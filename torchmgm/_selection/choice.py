@@ -60,7 +60,7 @@ def _by_tests(estimator: Estimator, mode: int, fdr: float | None) -> Choice:
     gram, size = estimator.gram(mode), estimator.effective_size(mode)
     if fdr is None and mode in estimator.summary.dependent:
         return _without_tests(gram, size, mode)
-    z, lam = edge_tests.z_scores(gram, size), _float64(edge_tests.pilot_penalty(gram, size))
+    z, lam = edge_tests.z_scores(gram, size), _float64(0.0)
     if fdr is not None:
         edges = edge_tests.benjamini_hochberg(edge_tests.p_values(z), fdr) & (z != 0)
         return Choice(Selection(lam), _refit(gram, edges))

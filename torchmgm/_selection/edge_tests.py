@@ -6,23 +6,29 @@ import torch
 from torch import Tensor
 
 from torchmgm._memory import require_memory
+from torchmgm._moments.diagnostics import has_full_rank
 from torchmgm._solvers import lasso, nodewise
-
-
-def pilot_penalty(gram: Tensor, size: float) -> float:
-    """The penalty of the regressions behind the tests, for the correlation form.
-
-    It is well under the usual ``√(log p / N)``, whose shrinkage leaks true edges into their
-    neighbours' tests. It rises as p nears N, where a small one would use up the degrees of freedom.
-    """
-    return 0.3 * (1 + min(len(gram) / size, 1)) * math.sqrt(math.log(len(gram)) / size)
 
 
 def z_scores(gram: Tensor, size: float) -> Tensor:
     """``(p, p)``, near N(0, 1) where there is no edge, and signed as the partial correlation."""
     require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
-    correlation = lasso.correlation_form(gram)
-    return _debiased(correlation, nodewise.solve(correlation, pilot_penalty(gram, size)), size)
+    correlation = lasso.correlation_form(gram).fill_diagonal_(1)
+    return _debiased(correlation, _pilot_regressions(correlation, size), size)
+
+
+def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
+    """As little shrinkage as the sample allows, because it leaks true edges into their neighbours' tests."""
+    nodes = len(correlation)
+    if size >= 1.5 * nodes and has_full_rank(correlation):
+        precision = torch.linalg.inv(correlation)
+        return (-precision / precision.diagonal()[:, None]).fill_diagonal_(0)
+    # A well-predicted node has little noise to guard against, so its penalty follows its residual's size.
+    lam = 0.6 * math.sqrt(math.log(nodes) / size)
+    first = nodewise.solve(correlation, lam)
+    spare = (1 - first.count_nonzero(1) / size).clamp(min=1e-3)
+    residuals = (lasso.squared_errors(correlation, first) / spare**2).clamp(1e-4, 1).sqrt()
+    return nodewise.trace(correlation, lam * residuals[:, None]).coef(0)
 
 
 def _debiased(gram: Tensor, coef: Tensor, size: float) -> Tensor:

@@ -13,8 +13,8 @@ class Selection:
     """How one mode's graph was chosen. Tensors are on the CPU.
 
     Attributes:
-        lam: the penalty; a scalar, or ``(p,)`` after node-by-node cross-validation. For ``fdr`` and
-            ``"bayes"``, the small penalty of the regressions behind the edge tests.
+        lam: the penalty; a scalar, or ``(p,)`` after node-by-node cross-validation. It is 0 where edge
+            tests chose the graph, whose coefficients are then least squares on each node's neighbours.
         lams: the penalties that were tried, descending.
         scores: at each of ``lams``, the held-out loss (``(steps, p)`` when node by node), EBIC,
             instability or density.

@@ -18,7 +18,7 @@ Ints = NDArray[np.int64]
 _OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 kernel = numba.njit(**_OPTIONS)
 # The helpers allocate nothing, and counting references to their arrays would cost more than their work.
-_BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_BARE: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 helper = numba.njit(**_OPTIONS, **_BARE)
 
 _SLACK = 2e-13  # relative breach that counts as rounding, so that a tied or duplicate column stays out
@@ -27,12 +27,13 @@ EMPTY: Any = np.int64(0)  # a support's size; a literal 0 would make numba compi
 
 
 class Workspace(NamedTuple):
-    """One solver's memory. The first ``size`` entries of the first six fields describe the support."""
+    """One solver's memory. The first ``size`` entries of the first seven fields describe the support."""
 
     members: Ints
     signs: Floats
     values: Floats
     factor: Floats  # lower Cholesky factor of G on the support
+    reciprocals: Floats  # of its diagonal, since a division would stall every step of a solve
     forward: Floats  # (2, columns): factor⁻¹ b and factor⁻¹ signs
     trial: Floats
     pull: Floats  # b − Gθ, for every column
@@ -46,6 +47,7 @@ class Workspace(NamedTuple):
             np.empty(columns),
             np.empty(columns),
             np.empty((columns, (columns + 7) // 8 * 8 | 8)),  # rows a power of two apart share cache sets
+            np.empty(columns),
             np.empty((2, columns)),
             np.empty(columns),
             np.empty(columns),
@@ -62,7 +64,7 @@ def join(gram: Floats, target: Floats, work: Workspace, size: int, column: int, 
         entry = gram[column, members[i]]
         for j in range(i):
             entry -= factor[i, j] * factor[size, j]
-        entry /= factor[i, i]
+        entry *= work.reciprocals[i]
         factor[size, i] = entry
         pivot -= entry * entry
         along_target -= entry * forward[0, i]
@@ -70,7 +72,7 @@ def join(gram: Floats, target: Floats, work: Workspace, size: int, column: int, 
     # A dependent column gets a tiny pivot. The next solve then runs far along the null direction
     # and stops at the first member that reaches zero, which is the exchange that the lasso needs.
     root = math.sqrt(max(pivot, _MIN_PIVOT * gram[column, column]))
-    factor[size, size] = root
+    factor[size, size], work.reciprocals[size] = root, 1 / root
     forward[0, size], forward[1, size] = along_target / root, along_signs / root
     members[size], work.signs[size], work.values[size] = column, sign, 0.0
 
@@ -87,6 +89,7 @@ def _leave(work: Workspace, size: int, place: int) -> None:
     for i in range(place, size - 1):
         radius = math.sqrt(factor[i, i] ** 2 + factor[i, i + 1] ** 2)
         cos, sin = factor[i, i] / radius, factor[i, i + 1] / radius
+        work.reciprocals[i] = 1 / radius
         for row in range(i, size - 1):
             left, right = factor[row, i], factor[row, i + 1]
             factor[row, i], factor[row, i + 1] = cos * left + sin * right, cos * right - sin * left
@@ -102,7 +105,7 @@ def solve_support(work: Workspace, size: int, lam: float) -> None:
     for i in range(size):
         trial[i] = work.forward[0, i] - lam * work.forward[1, i]
     for i in range(size - 1, -1, -1):
-        value = trial[i] / factor[i, i]
+        value = trial[i] * work.reciprocals[i]
         trial[i] = value
         for j in range(i):
             trial[j] -= value * factor[i, j]
@@ -237,6 +240,6 @@ def trace_paths(
                 columns[end + i], values[end + i] = work.members[i], work.values[i]
             counts[problem, step] = size
             end += size
-            worst = violation if violation > worst or violation != violation else worst
+            worst = max(worst, math.inf if math.isnan(violation) else violation)
         written = end
     return len(lams), written, worst

@@ -81,7 +81,7 @@ def _trace_compiled(grams: Tensor, lams: Tensor, first: int) -> Solutions:
         return pieces
 
     threads = torch.get_num_threads()
-    length = max(1, min(_WORK_PER_TASK // (size * max(steps, 8)), math.ceil(problems / (4 * threads))))
+    length = max(1, min(_WORK_PER_TASK // (size * max(steps, 8)), math.ceil(problems / (3 * threads))))
     tasks = [range(start, min(start + length, problems)) for start in range(0, problems, length)]
     with Progress("nodes", len(tasks)) as progress:
         pieces = [piece for outcome in map_threads(run, tasks, threads, progress.advance) for piece in outcome]
@@ -90,5 +90,5 @@ def _trace_compiled(grams: Tensor, lams: Tensor, first: int) -> Solutions:
         torch.from_numpy(counts),
         torch.from_numpy(np.concatenate(columns)),
         torch.from_numpy(np.concatenate(values)),
-        float(np.nan_to_num(np.max(violations), nan=math.inf)),
+        max(violations),
     )

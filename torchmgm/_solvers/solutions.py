@@ -1,9 +1,8 @@
 """Sparse storage for the coefficients along a path."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,9 +46,6 @@ class Solutions:
             torch.cat([part.values for part in parts]),
             max(part.violation for part in parts),
         )
-
-    def state(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def to(self, device: torch.device | str) -> "Solutions":
         diagonals = None if self.diagonals is None else self.diagonals.to(device)

@@ -13,6 +13,7 @@ from torchmgm._estimate.methods import NeighbourhoodSelection
 from torchmgm._estimate.result import ModeFit, Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._estimate.storage import check_version
+from torchmgm._files import field_values
 from torchmgm._moments.summary import Summary
 from torchmgm._ranks import Ranks
 from torchmgm._selection.choice import choose
@@ -154,7 +155,7 @@ class Learner(nn.Module):
             "settings": asdict(self.settings),
             "summary": self.summary and self.summary.state(),
             "positions": self.positions,
-            "selections": {mode: dict(vars(selection)) for mode, selection in self.selections.items()},
+            "selections": {mode: field_values(selection) for mode, selection in self.selections.items()},
             "violations": dict(self.violations),
             "tested": list(self._tested),
             "widths": dict(self._widths),

@@ -1,0 +1,65 @@
+"""Every Python block and every torchmgm command in the README and docs runs, a page at a time."""
+
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ARCHIVE = "smni_eeg_data.tar.gz"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "bash")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True) for line in lines if line.startswith("torchmgm ")]
+
+
+def torchrun():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name)
+def test_the_snippets_run(page, tmp_path, request):
+    python = blocks(page, "python")
+    if ARCHIVE in f"{python} {commands(page)}":
+        (tmp_path / ARCHIVE).symlink_to(request.getfixturevalue("uci_archive"))
+    ranked = [block for block in python if "init_process_group" in block]
+    (tmp_path / "page.py").write_text("\n".join(block for block in python if block not in ranked), encoding="utf-8")
+    (tmp_path / "ranked.py").write_text("\n".join(ranked), encoding="utf-8")
+    runs = [
+        ["page.py"],
+        *(["-m", *command] for command in commands(page)),
+        *([[*torchrun(), "ranked.py"]] * bool(ranked)),
+    ]
+    loopback = {"MPLBACKEND": "Agg", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    for arguments in runs:
+        run = subprocess.run(
+            [sys.executable, *arguments],
+            cwd=tmp_path,
+            env=os.environ | loopback,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert run.returncode == 0, f"{arguments}\n{run.stderr[-3000:]}"
+
+
+def test_links_between_pages_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
+    ]
+    assert len(links) > 10
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
