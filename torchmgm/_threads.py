@@ -1,18 +1,20 @@
 """Threads for the compiled solvers.
 
-The kernels release the GIL and run on plain Python threads. numba's own pools abort after a fork or
-under concurrent calls, and ignore torch's thread count.
+The kernels release the GIL and run side by side. numba's own pools are not used: they abort after a
+fork or under concurrent calls, and ignore torch's thread count.
 """
 
+import ctypes
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
+_TEAM_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _known_pid = os.getpid()
 
 
@@ -26,31 +28,53 @@ def recover_from_fork() -> None:
         _known_pid = os.getpid()
 
 
-@functools.lru_cache(maxsize=1)
-def _pool(pid: int, workers: int) -> ThreadPoolExecutor:
-    """Keyed by process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="torchmgm")
-
-
 def map_threads(
     work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int, on_done: Callable[[], object]
 ) -> list[Outcome]:
     """Run ``work`` on each task. The calling thread joins in, so Ctrl-C lands between two tasks."""
     outcomes: dict[int, Outcome] = {}
+    failures: list[BaseException] = []
     waiting = iter(range(len(tasks)))
 
-    def drain() -> None:
-        for index in waiting:
-            outcomes[index] = work(tasks[index])
-            on_done()
+    def drain(_: object = None) -> None:
+        try:
+            while not failures and (index := next(waiting, None)) is not None:
+                outcomes[index] = work(tasks[index])
+                on_done()
+        except BaseException as failure:
+            failures.append(failure)
 
-    helpers = [_pool(os.getpid(), threads - 1).submit(drain) for _ in range(min(threads, len(tasks)) - 1)]
-    try:
-        drain()
-    finally:
-        for _ in waiting:  # after an interrupt, leave the helpers nothing to start
-            pass
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    _run_team(drain, min(threads, len(tasks)))
+    if failures:
+        raise failures[0]
     return [outcomes[index] for index in range(len(tasks))]
+
+
+def _run_team(function: Callable[..., None], size: int) -> None:
+    """Run ``function`` on ``size`` threads at once, this one among them.
+
+    torch's workers spin for some milliseconds after each operation and would starve new threads, so
+    the team is borrowed from them where that is possible.
+    """
+    if size > 1 and (parallel := _torch_openmp()) is not None:
+        parallel(_TEAM_FUNCTION(function), None, size, 0)
+        return
+    others = [threading.Thread(target=function) for _ in range(size - 1)]
+    for thread in others:
+        thread.start()
+    function()
+    for thread in others:
+        thread.join()
+
+
+@functools.cache
+def _torch_openmp() -> Any:
+    """``GOMP_parallel``, the stable entry point of the OpenMP runtime that torch loaded, if it has one."""
+    import torch
+
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = (_TEAM_FUNCTION, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return parallel

@@ -99,8 +99,14 @@ def test_running_out_of_rounds_is_reported(monkeypatch):
         torchmgm.fit(torchmgm.simulate(), lam=1e-4)
 
 
+@pytest.fixture(params=["torch's threads", "Python's threads"])
+def either_team(request, monkeypatch):
+    if request.param == "Python's threads":
+        monkeypatch.setattr(_threads, "_torch_openmp", lambda: None)
+
+
 @pytest.mark.parametrize("threads", [1, 3])
-def test_the_solver_obeys_torchs_thread_count(threads, monkeypatch):
+def test_the_solver_obeys_torchs_thread_count(threads, monkeypatch, either_team):
     used, before = set(), torch.get_num_threads()
 
     def slow_map(work, tasks, *rest):
@@ -128,7 +134,7 @@ def test_long_work_shows_a_progress_bar_and_short_work_none(x, monkeypatch, caps
     assert "nodes" in capsys.readouterr().err
 
 
-def test_ctrl_c_stops_the_work_between_tasks():
+def test_ctrl_c_stops_the_work_between_tasks(either_team):
     started = []
 
     def work(task):

@@ -19,7 +19,7 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA de
 
 
 def test_a_training_step_runs_on_the_meta_device():
-    x, learner = torch.empty(4, 12, 10, device="meta"), Learner(Settings(lam=0.1))
+    x, learner = torch.empty(4, 12, 10, device="meta"), Learner(Settings(lam=0.1), 1e-9)
     summary = learner.settings.new_summary((12, 10), ())
     learner.build(summary, x.device)
     optimizer = ProximalGradient([{"params": [p]} for p in (torch.zeros(1), *learner.weights.values())], lr=1.0)
@@ -28,6 +28,8 @@ def test_a_training_step_runs_on_the_meta_device():
     summary.cells = CellMoments.of(x)
     summary.scaling = Scaling.learn(summary.cells, "standardize")
     summary.update(x)
+    learner.step(optimizer, ALONE)
+    summary.passes_done = 2
     learner.step(optimizer, ALONE)
     assert all(weight.grad.is_meta for weight in learner.weights.values())
     assert [metric.is_meta for metric in learner.measure().values()] == [True] * 4

@@ -39,20 +39,22 @@ class Workspace(NamedTuple):
     pull: Floats  # b − Gθ, for every column
     candidates: Ints
 
-    @classmethod
-    def empty(cls, columns: int) -> "Workspace":
-        """The factor's rows are touched, and so paid for, only as the support grows."""
-        return cls(
-            np.empty(columns, np.int64),
-            np.empty(columns),
-            np.empty(columns),
-            np.empty((columns, (columns + 7) // 8 * 8 | 8)),  # rows a power of two apart share cache sets
-            np.empty(columns),
-            np.empty((2, columns)),
-            np.empty(columns),
-            np.empty(columns),
-            np.empty(columns, np.int64),
-        )
+
+@kernel
+def new_workspace(columns: int) -> Workspace:
+    """The factor's rows are touched, and so paid for, only as the support grows."""
+    stride = (columns + 7) // 8 * 8 | 8  # rows a power of two apart would share cache sets
+    return Workspace(
+        np.empty(columns, np.int64),
+        np.empty(columns),
+        np.empty(columns),
+        np.empty((columns, stride)),
+        np.empty(columns),
+        np.empty((2, columns)),
+        np.empty(columns),
+        np.empty(columns),
+        np.empty(columns, np.int64),
+    )
 
 
 @helper
@@ -215,7 +217,6 @@ def trace_paths(
     scales: Floats,
     lams: Floats,
     first: int,
-    work: Workspace,
     counts: Ints,
     columns: NDArray[np.int32],
     values: Floats,
@@ -227,7 +228,7 @@ def trace_paths(
     finished, how many entries they wrote, and their worst KKT violation.
     """
     nodes = grams.shape[1]
-    written, worst = 0, 0.0
+    work, written, worst = new_workspace(nodes), 0, 0.0
     for problem in range(len(lams)):
         batch, node = (first + problem) // nodes, (first + problem) % nodes
         gram = grams[batch]

@@ -14,6 +14,7 @@ from torchmgm._solvers.active_set import (
     helper,
     join,
     kernel,
+    new_workspace,
     solve,
     solve_support,
     update_pull,
@@ -39,9 +40,9 @@ def _store(
 
 
 @kernel
-def sweep_lasso(sample: Floats, covariance: Floats, coef: Floats, lam: float, scales: Floats, work: Workspace) -> float:
+def sweep_lasso(sample: Floats, covariance: Floats, coef: Floats, lam: float, scales: Floats) -> float:
     """The graphical lasso's sweep, warm-started from ``coef``. Returns the largest change in ``covariance``."""
-    change = 0.0
+    work, change = new_workspace(len(sample)), 0.0
     for node in range(len(sample)):
         size = EMPTY
         for column in range(len(sample)):
@@ -55,11 +56,9 @@ def sweep_lasso(sample: Floats, covariance: Floats, coef: Floats, lam: float, sc
 
 
 @kernel
-def sweep_graph(
-    sample: Floats, covariance: Floats, coef: Floats, adjacency: np.ndarray, scales: Floats, work: Workspace
-) -> float:
+def sweep_graph(sample: Floats, covariance: Floats, coef: Floats, adjacency: np.ndarray, scales: Floats) -> float:
     """The sweep for the maximum-likelihood estimate on a fixed graph."""
-    change = 0.0
+    work, change = new_workspace(len(sample)), 0.0
     for node in range(len(sample)):
         size = EMPTY
         for column in range(len(sample)):

@@ -10,11 +10,11 @@ from torchmgm._progress import Progress
 from torchmgm._ranks import ALONE, Ranks
 from torchmgm._solvers import lasso, proximal
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
-from torchmgm._threads import map_threads
+from torchmgm._threads import map_threads, recover_from_fork
 
 TOLERANCE = 1e-9
 
-_WORK_PER_TASK = 2**20  # nodes × columns × steps: short enough for Ctrl-C, long enough to hide the call
+_WORK_PER_TASK = 2**17  # nodes × columns × steps: long enough to hide the call, short enough to balance threads
 
 
 def trace(gram: Tensor, lams: Tensor, ranks: Ranks = ALONE) -> Solutions:
@@ -69,19 +69,20 @@ def _trace_compiled(grams: Tensor, lams: Tensor, first: int) -> Solutions:
     counts = np.empty((problems, steps), np.int64)
 
     def run(task: range) -> list[tuple[np.ndarray, np.ndarray, float]]:
-        work, pieces = active_set.Workspace.empty(size), []
+        pieces = []
         start, room = task.start, max(len(task) * min(size, 48), size) * steps
         while start < task.stop:  # there is always room for one node, so each call gets further
             columns, values, rest = np.empty(room, np.int32), np.empty(room), slice(start, task.stop)
             done, written, violation = active_set.trace_paths(
-                gram_array, scales, lam_array[rest], first + start, work, counts[rest], columns, values
+                gram_array, scales, lam_array[rest], first + start, counts[rest], columns, values
             )
             pieces.append((columns[:written].copy(), values[:written].copy(), violation))
             start += done
         return pieces
 
+    recover_from_fork()
     threads = torch.get_num_threads()
-    length = max(1, min(_WORK_PER_TASK // (size * max(steps, 8)), math.ceil(problems / (3 * threads))))
+    length = max(1, min(max(_WORK_PER_TASK // (size * max(steps, 8)), 8), math.ceil(problems / (2 * threads))))
     tasks = [range(start, min(start + length, problems)) for start in range(0, problems, length)]
     with Progress("nodes", len(tasks)) as progress:
         pieces = [piece for outcome in map_threads(run, tasks, threads, progress.advance) for piece in outcome]

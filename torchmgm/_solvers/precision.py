@@ -103,14 +103,12 @@ def _ascend(
     tol: float,
 ) -> tuple[Tensor, float]:
     """Sweep until ``breach(precision, inverse − sample)`` is small; updates ``covariance`` and ``coef``."""
-    from torchmgm._solvers.active_set import Workspace
-
     scales = lasso.node_scales(sample)
     arrays = sample.numpy(), covariance.numpy(), coef.numpy()
-    scale_array, work = np.ascontiguousarray(scales.numpy()), Workspace.empty(len(sample))
+    scale_array = np.ascontiguousarray(scales.numpy())
     check_below = tol
     for sweeps_left in reversed(range(_MAX_SWEEPS)):
-        change = sweep(*arrays, constraint, scale_array, work)
+        change = sweep(*arrays, constraint, scale_array)
         stuck = sweeps_left == 0 or not change >= 1e-15  # NaN too
         if change > check_below and not stuck:
             continue

@@ -1,5 +1,6 @@
 """What ``MatrixNSModule`` learns and how, with no Trainer in sight."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -33,9 +34,9 @@ class Learner(nn.Module):
     is too noisy for its soft threshold ever to settle on the right zeros.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, tol: float) -> None:
         super().__init__()
-        self.settings = settings
+        self.settings, self.tol = settings, tol
         self.layers = nn.ModuleDict()
         self.reset()
 
@@ -61,6 +62,14 @@ class Learner(nn.Module):
         modes = () if self.summary is None else self.summary.wanted
         return {mode: self.layers[mode_label(mode)].get_parameter("weight") for mode in modes}
 
+    @property
+    def has_moments(self) -> bool:
+        return self.summary is not None and self.summary.complete
+
+    @property
+    def converged(self) -> bool:
+        return self.has_moments and all(map(self._has_converged, self.weights))
+
     def lam(self, mode: int) -> float | Tensor | None:
         """The penalty that a mode trains with, ``(p, 1)`` if by node; None while it has none."""
         if self.settings.criterion == "lam":
@@ -85,13 +94,14 @@ class Learner(nn.Module):
     def step(self, optimizer: Any, ranks: Ranks) -> None:
         """One round for each mode, on this rank's nodes. Never waits for the device.
 
-        The optimiser's soft-threshold step admits the most promising edges, and ``refine_`` settles them.
+        The optimiser's soft-threshold step admits the most promising edges, and once the moments
+        are complete, ``refine_`` settles them.
         """
         rounds = []
         for group, (mode, weight) in zip(optimizer.param_groups[1:], self.weights.items(), strict=True):
             gram, lam, nodes = self._gram(mode), self.lam(mode), ranks.share(len(weight))
             weight.grad = None
-            if gram is not None and lam is not None:
+            if gram is not None and lam is not None and not self._has_converged(mode):
                 own_lam = lam.expand(len(weight), 1)[nodes] if isinstance(lam, Tensor) else lam
                 grad = lasso.gradient(gram, weight[nodes], nodes)
                 width = self._widths.get(mode, proximal.FIRST_WIDTH)
@@ -101,7 +111,7 @@ class Learner(nn.Module):
                 group.update(lr=proximal.step_size(gram), lam=lam)
                 rounds.append((gram, weight[nodes], own_lam, index, nodes))
         optimizer.step()
-        for arguments in rounds:
+        for arguments in rounds if self.has_moments else ():
             proximal.refine_(*arguments)
         for weight in self.weights.values():
             ranks.merge_rows_(weight)
@@ -175,6 +185,9 @@ class Learner(nn.Module):
         self.selections = {mode: Selection(**selection) for mode, selection in selections.items()}
         self.positions, self.violations = state["positions"], dict(state["violations"])
         self._tested, self._widths = list(state["tested"]), dict(state["widths"])
+
+    def _has_converged(self, mode: int) -> bool:
+        return mode in self._tested or self.violations.get(mode, math.inf) <= self.tol
 
     def _gram(self, mode: int) -> Tensor | None:
         return None if self.summary is None else self.summary.running_gram(mode)

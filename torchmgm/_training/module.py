@@ -75,11 +75,11 @@ class MatrixNS(_Base):
             instability,
             seed,
         )
-        self._tol = check_number("tol", tol, positive=True)
+        tol = check_number("tol", tol, positive=True)
         options = {name: value for name, value in asdict(settings).items() if name != "method"}
-        self.save_hyperparameters(options | {"tol": self._tol})
+        self.save_hyperparameters(options | {"tol": tol})
         self.automatic_optimization = False
-        self._learner = Learner(settings)
+        self._learner = Learner(settings, tol)
         # The layers come with the first batch, but optimisers and DDP want a parameter before that.
         self._placeholder = nn.Parameter(torch.zeros(1))
         self._held_out = HeldOutError(self._learner)
@@ -87,14 +87,11 @@ class MatrixNS(_Base):
 
     @property
     def converged(self) -> bool:
-        violations = self._learner.violations
-        return (
-            self._has_moments and len(violations) == len(self._learner.layers) and max(violations.values()) <= self._tol
-        )
+        return self._learner.converged
 
     def result(self) -> Result:
         """The graphs as :func:`torchmgm.fit` returns them, with a warning if training was cut short."""
-        if not self._has_moments:
+        if not self._learner.has_moments:
             raise RuntimeError(f"there is no graph yet: {self._shortfall()}")
         if not self.converged:
             warn(f"this graph may be wrong: {self._shortfall()}", ConvergenceWarning)
@@ -139,11 +136,11 @@ class MatrixNS(_Base):
         x = samples_of(batch).to(self.device)
         if self._learner.summary is None:
             self._build(x)
-        if not self._has_moments:
+        if not self._learner.has_moments:
             self._read(x, batch_idx)
         self._learner.step(self.optimizers(), ranks_of(self.trainer))
         self._idle_epochs = -1
-        if self._has_moments:
+        if self._learner.has_moments:
             self._rounds += 1
             if self._rounds % proximal.ROUNDS_PER_CHECK == 0:
                 self._learner.check()
@@ -154,11 +151,11 @@ class MatrixNS(_Base):
         self._idle_epochs += 1
         if self._idle_epochs > 1:  # a resumed run may open with one empty epoch
             raise ValueError("the loader gave no batches: it must be iterable more than once, unlike a generator")
-        if self._learner.summary is not None and (self._has_moments or self._reading is None):
+        if self._learner.summary is not None and (self._learner.has_moments or self._reading is None):
             self.log_dict(self._learner.measure(), sync_dist=True)
 
     def on_train_end(self) -> None:
-        if self._has_moments:
+        if self._learner.has_moments:
             self._learner.check()
         if not self.converged:
             warn(
@@ -176,10 +173,6 @@ class MatrixNS(_Base):
 
     def on_validation_epoch_end(self) -> None:
         self.log_dict(self._held_out.metrics(ranks_of(self.trainer)), sync_dist=True)
-
-    @property
-    def _has_moments(self) -> bool:
-        return self._learner.summary is not None and self._learner.summary.complete
 
     def _forget_run(self) -> None:
         self._reading: Reading | None = None
@@ -231,4 +224,4 @@ class MatrixNS(_Base):
             return f"it needs {summary.passes_needed} whole passes over the data, and has had {summary.passes_done}"
         if not violations:
             return "training stopped before its first check of convergence"
-        return f"the KKT violation is {max(violations.values()):.1e}, above the tolerance of {self._tol:.0e}"
+        return f"the KKT violation is {max(violations.values()):.1e}, above the tolerance of {self._learner.tol:.0e}"
