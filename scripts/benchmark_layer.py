@@ -4,6 +4,8 @@ The unrolled solver gets float32, a restart for each node, the exact step size, 
 that reach the accuracy; finding those is not timed. GraphLayer is exact whatever the accuracy.
 """
 
+import warnings
+
 import torch
 from benchmarking import in_own_process, peak_mib, report, timed, uci_archive
 from torch import Tensor
@@ -14,13 +16,14 @@ from torchmgm._solvers import lasso
 from torchmgm._solvers.proximal import Momentum, accelerated_step
 
 LAM = 0.1
-ACCURACIES = (1e-4, 1e-6)
+ACCURACIES = (1e-4, 1e-5)
 
 
 def features(kind: str) -> Tensor:
     if kind == "simulated":
         return torchmgm.simulate(32, 64, 256, "band", "ar1", col_rho=0.5, variances="homogeneous").data.float()
-    return torchmgm.load(uci_archive()).data[:32].float()
+    with warnings.catch_warnings(action="ignore", category=torchmgm.DataWarning):  # pooling is meant
+        return torchmgm.load(uci_archive()).data[:32].float()
 
 
 def grams(x: Tensor) -> Tensor:

@@ -108,9 +108,8 @@ def main() -> None:
     print("\n30 × p × 10, one penalty")
     runs = {nodes: in_own_process(__file__, run_time_course, nodes) for nodes in (1000, 10_000)}
     for nodes, run in runs.items():
-        print(
-            f"p = {nodes:6}: {run['seconds']:.3f} s, peak {run['peak']:.0f} MiB, mean degree {2 * run['edges'] / nodes:.2f}"
-        )
+        degree = 2 * run["edges"] / nodes
+        print(f"p = {nodes:6}: {run['seconds']:.3f} s, peak {run['peak']:.0f} MiB, mean degree {degree:.2f}")
     print(f"time grows as p^{math.log10(runs[10_000]['seconds'] / runs[1000]['seconds']):.2f}")
 
 

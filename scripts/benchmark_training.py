@@ -81,9 +81,7 @@ def main() -> None:
         for batch_size in (10, 3, 1):
             run = in_own_process(__file__, run_module, file, batch_size)
             ratio = run["seconds"] / peer["seconds"]
-            print(
-                f"batches of {batch_size:2}: {run['seconds']:.3f} s ({ratio:.2f} of that), KKT violation {run['kkt']:.0e}"
-            )
+            print(f"batches of {batch_size:2}: {run['seconds']:.3f} s ({ratio:.2f} of that), KKT {run['kkt']:.0e}")
     for count in (1000, 10_000):
         run = in_own_process(__file__, run_stream, count)
         size = count * 64 * 256 * 4 / 2**20

@@ -1,4 +1,4 @@
-"""What every stored format needs: plain records, and files written whole or not at all."""
+"""What every stored format needs: a version, plain records, and files written whole or not at all."""
 
 import os
 import secrets
@@ -28,3 +28,8 @@ def atomic_write(target: Path) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_version(found: int, supported: int, source: str) -> None:
+    if found > supported:
+        raise ValueError(f"{source} has format version {found}, but this torchmgm reads up to {supported}: upgrade it")

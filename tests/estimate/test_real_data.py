@@ -19,8 +19,9 @@ def test_whitened_graphs_repeat_better_on_other_trials(uci_archive, subject):
 
 
 def test_cleaned_mne_epochs_give_a_sparse_local_graph_and_a_chain_of_times(data_dir):
-    with pytest.warns(UserWarning) as caught:  # noqa: PT030  (several, checked below)
+    with pytest.warns(torchmgm.DataWarning, match="pooling 33 conditions"):
         trials = torchmgm.load(data_dir / "mne" / "preproc_S1.fif")
+    with pytest.warns((torchmgm.DataWarning, torchmgm.SelectionWarning)) as caught:
         result = torchmgm.fit(trials)
     messages = " ".join(str(each.message) for each in caught)
     assert "rank 28 of 31" in messages

@@ -78,17 +78,19 @@ def test_version_1_results_and_paths_open(samples):
     np.testing.assert_allclose(path.coef(1), reference.lasso_coef(samples, 0.1), atol=1e-8)
 
 
-def test_a_version_1_checkpoint_opens_and_resumes(samples):
+def test_a_version_1_checkpoint_opens_and_resumes(samples, tmp_path):
     import pytorch_lightning as pl
 
     loaded = torchmgm.MatrixNSModule.load_from_checkpoint(HERE / "module_v1.ckpt", weights_only=True)
     assert list(loaded.graph()) == list("abcde")
     assert loaded.adjacency().any()
     resumed = torchmgm.MatrixNSModule(0.1, whiten=True)
-    pl.Trainer(accelerator="cpu", logger=False, enable_checkpointing=False).fit(
+    callbacks = [torchmgm.callbacks.SupportPathLogger(), torchmgm.callbacks.GraphLogger()]
+    pl.Trainer(accelerator="cpu", default_root_dir=tmp_path, callbacks=callbacks).fit(
         resumed, DataLoader(samples, 4), ckpt_path=HERE / "module_v1.ckpt"
     )
     torch.testing.assert_close(resumed.coef(), loaded.coef())
+    assert callbacks[0].state_dict()["histories"]["row"][0]["step"] < 12  # from before the checkpoint
 
 
 def test_version_1_layer_states_open(samples):

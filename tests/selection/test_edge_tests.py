@@ -60,6 +60,16 @@ def test_strong_edges_do_not_leak_into_their_neighbours_tests(n):
     assert np.mean([each.tpr for each in found]) > 0.45
 
 
+def test_trials_of_unequal_amplitude_do_not_inflate_false_discoveries():
+    found = []
+    for seed in range(20):
+        data = torchmgm.simulate(20, 30, 30, "band", "ar1", variances="homogeneous", seed=seed)
+        data.data[:3] *= 4
+        found.append(metrics.recovery(torchmgm.fit(data, fdr=0.1, whiten=True).adjacency(), data.true_adjacency()))
+    assert np.mean([each.fdp for each in found]) < 0.11
+    assert np.mean([each.tpr for each in found]) > 0.7
+
+
 def test_the_default_comes_near_the_best_penalty_and_knows_its_error_rate():
     ours, best, expected = [], [], []
     for seed in range(10):

@@ -9,11 +9,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchmgm._estimate.flip_flop import FlipFlopFit, flip_flop
 from torchmgm._moments.summary import Summary, summarise
 from torchmgm._progress import Progress
 from torchmgm._ranks import ALONE, Ranks
 from torchmgm._solvers import lasso, nodewise, precision
-from torchmgm._solvers.flip_flop import FlipFlopFit, flip_flop
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
 
 _GRID_SIZE = 30

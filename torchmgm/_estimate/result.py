@@ -178,7 +178,8 @@ class Result:
     def _describe(self, mode: int) -> str:
         nodes, selection = len(self._names[mode]), self.selection(mode)
         edges = int(self.adjacency(mode).count_nonzero()) // 2
-        text = f"{nodes} node{'s' * (nodes != 1)}, {edges} edge{'s' * (edges != 1)} (density {edges / max(_graph.pair_count(nodes), 1):.3f})"
+        density = edges / max(_graph.pair_count(nodes), 1)
+        text = f"{nodes} node{'s' * (nodes != 1)}, {edges} edge{'s' * (edges != 1)} (density {density:.3f})"
         if selection.expected_fdr is not None:
             return f"{text}, about {selection.expected_fdr:.0%} of them false under the model"
         if self._settings.fdr is not None:

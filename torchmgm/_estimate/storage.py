@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmgm._files import atomic_write
+from torchmgm._files import atomic_write, check_version
 
 FORMAT_VERSION = 1
 
@@ -53,8 +53,3 @@ def load(kind: str, file: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{file} holds a {found}, not a {kind}")
     check_version(version, FORMAT_VERSION, str(file))
     return dict(content)
-
-
-def check_version(found: int, supported: int, source: str) -> None:
-    if found > supported:
-        raise ValueError(f"{source} has format version {found}, but this torchmgm reads up to {supported}: upgrade it")

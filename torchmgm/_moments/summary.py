@@ -81,6 +81,9 @@ class Summary:
         centred = batch.double() - self.scaling.offset
         scaled = centred * self.scaling.factor
         self._accumulate(("total", 0), scaled.sum(0))
+        if len(self.modes) == len(self.shape):
+            energies = multiply_others(scaled, self._matrices, mode=-1).flatten(1).square().sum(1)
+            self._accumulate(("energy", 0), torch.stack([energies.sum(), energies.square().sum()]))
         for mode in self.modes:
             self._accumulate_product(("gram", mode), self._stack(scaled, mode))
             # Standardising each cell hides a linear dependence, so the rank needs a product of its own.
@@ -170,14 +173,19 @@ class Summary:
                 for mode in self.dependent
                 if diagnostics.check_rank(sums.get(("centred", mode), grams[mode]), self.cells, mode)
             )
-        if self.whiten and self.passes_done < whitening.PASSES:
-            self.whiteners = whitening.refit_whiteners(list(grams.values()), self.whiteners, self.freedom)
-        elif len(grams) == len(self.shape):
-            sizes = whitening.effective_sizes(list(grams.values()), self.whiteners, self.freedom)
-            self.effective_sizes = dict(enumerate(sizes))
+        if len(grams) == len(self.shape):
+            total, squares = sums["energy", 0].tolist()
+            self._weigh_modes(list(grams.values()), seen * (squares / total) / total)
         if self.whiten:
             self.rescalings = {mode: self._rescaling(gram, mode) for mode, gram in grams.items()}
         self.grams = {mode: self._rescaled(gram, mode) for mode, gram in grams.items()}
+
+    def _weigh_modes(self, grams: list[Tensor], unevenness: float) -> None:
+        freedom = self.freedom / whitening.amplitude_inflation(unevenness, grams, self.whiteners)
+        if self.whiten and self.passes_done < whitening.PASSES:
+            self.whiteners = whitening.refit_whiteners(grams, self.whiteners, freedom)
+        else:
+            self.effective_sizes = dict(enumerate(whitening.effective_sizes(grams, self.whiteners, freedom)))
 
     def _rescaling(self, gram: Tensor, mode: int) -> Tensor:
         if self.scale == "standardize":
@@ -197,8 +205,12 @@ class Summary:
     def _observations(self, samples: int, mode: int) -> int:
         return samples * math.prod(self.shape) // self.shape[mode]
 
+    @property
+    def _matrices(self) -> list[Tensor]:
+        return [whitener.matrix for whitener in self.whiteners]
+
     def _stack(self, scaled: Tensor, mode: int) -> Tensor:
-        return unfold(multiply_others(scaled, [each.matrix for each in self.whiteners], mode), mode)
+        return unfold(multiply_others(scaled, self._matrices, mode), mode)
 
     def _accumulate(self, key: tuple[str, int], value: Tensor) -> None:
         self._sums[key] = self._sums[key].add_(value) if key in self._sums else value

@@ -40,7 +40,16 @@ class Whitener:
     error: float
 
 
-def effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: int) -> list[float]:
+def amplitude_inflation(unevenness: float, grams: Sequence[Tensor], whiteners: Sequence[Whitener]) -> float:
+    """The factor by which samples of unequal amplitude, as with artefacts, are worth less than their count.
+
+    ``unevenness`` is the mean square of the samples' energies over their squared mean. Gaussian samples
+    have some too, which the effective sizes already allow for.
+    """
+    return max(1.0, unevenness / (1 + 2 * math.prod(_concentrations(grams, whiteners))))
+
+
+def effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: float) -> list[float]:
     """For each mode, the ``N`` at which ``1/√N`` is the standard error of a null correlation.
 
     ``grams`` were formed under ``whiteners`` (none for the plain estimate), from samples with
@@ -68,7 +77,7 @@ def effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[Whitener], free
     return [error**-2 for error in errors]
 
 
-def refit_whiteners(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: int) -> list[Whitener]:
+def refit_whiteners(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: float) -> list[Whitener]:
     """The next pass's whiteners, from Gram matrices formed under the present ones."""
     sizes = effective_sizes(grams, whiteners, freedom)
     nodes = [_varying(gram) for gram in grams]

@@ -13,8 +13,7 @@ from torchmgm._data.trials import Position
 from torchmgm._estimate.methods import NeighbourhoodSelection
 from torchmgm._estimate.result import ModeFit, Result
 from torchmgm._estimate.settings import Settings
-from torchmgm._estimate.storage import check_version
-from torchmgm._files import field_values
+from torchmgm._files import check_version, field_values
 from torchmgm._moments.summary import Summary
 from torchmgm._ranks import Ranks
 from torchmgm._selection.choice import choose

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmgm import _graph
 from torchmgm._data.trials import Position, Trials
 from torchmgm._training.module import MatrixNS
-from torchmgm._validation import Name, mode_index, mode_label
+from torchmgm._validation import Name, mode_label
 from torchmgm.metrics import recovery
 from torchmgm.nn import NodewiseRegression
 from torchmgm.optim import ProximalGradient
@@ -92,7 +92,7 @@ def _of_matrix_ns(trainer: Any, module: MatrixNS) -> Iterator[Snapshot]:
 
 def _of_layer(trainer: Any, name: str, layer: NodewiseRegression) -> Snapshot:
     """The DataModule's names and truth apply if it has as many nodes on the layer's mode."""
-    mode = mode_index(layer._gram.mode, order=64)
+    mode = layer._gram.mode
     coef, truth = layer.coef().detach().cpu().double(), _truth(trainer, mode, layer.p)
     snapshot = Snapshot(name, mode, coef, layer.running_gram, _penalty(trainer, layer.weight), range(layer.p), truth)
     trials = getattr(trainer.datamodule, "trials", None)

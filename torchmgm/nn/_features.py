@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torchmgm._moments.scaling import SCALES, batch_gram
 from torchmgm._validation import Mode, as_samples, check_choice, check_number, mode_index
 
+_MOST_AXES = 64  # the samples' order is not known yet
+
 
 class GramTracker(nn.Module):
     """Forms each batch's Gram matrix, and averages them as batch normalisation does its statistics.
@@ -21,8 +23,7 @@ class GramTracker(nn.Module):
     def __init__(self, mode: Mode, scale: str, momentum: float | None) -> None:
         super().__init__()
         check_choice("scale", scale, SCALES)
-        mode_index(mode, order=64)
-        self.mode, self.scale = mode, scale
+        self.mode, self.scale = mode_index(mode, _MOST_AXES), scale
         self.momentum = None if momentum is None else check_number("momentum", momentum, positive=True, at_most=1)
         self.register_buffer("running", None)
         self.register_buffer("batches", None)

@@ -84,8 +84,7 @@ def traces(graphs: PenaltyPath | Mapping[Any, nx.Graph], ax: Axes | None = None)
 
 def _along_path(path: PenaltyPath) -> dict[tuple[Any, Any], Any]:
     first, second, _ = strongest_edges(path.coef(-1), "or", TRACED_EDGES)
-    coefs = (path.coef(i) for i in range(len(path)))
-    weights = torch.stack([(coef[first, second] + coef[second, first]) / 2 for coef in coefs]).T.tolist()
+    weights = torch.stack([_graph.edge_weights(path.coef(i), "or")[first, second] for i in range(len(path))]).T.tolist()
     return {(path.names[a], path.names[b]): row for a, b, row in zip(first, second, weights, strict=True)}
 
 
@@ -101,7 +100,7 @@ def _over_steps(graphs: list[nx.Graph]) -> dict[tuple[Any, Any], Any]:
 def strongest_edges(coef: Tensor, rule: str, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Both ends and the weight of at most ``count`` edges, strongest first."""
     first, second = _graph.adjacency(coef, rule).triu(1).nonzero().T
-    weights = (coef[first, second] + coef[second, first]) / 2
+    weights = _graph.edge_weights(coef, rule)[first, second]
     order = weights.abs().argsort(descending=True, stable=True)[:count]
     return first[order], second[order], weights[order]
 
