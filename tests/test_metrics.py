@@ -26,6 +26,11 @@ def test_f1_and_partial_auc_match_scikit_learn(seed):
     assert metrics.partial_auc(*metrics.roc(graphs, truth)) == pytest.approx(area / 0.15)
 
 
+def test_a_curve_that_stops_short_is_reported():
+    with pytest.warns(UserWarning, match=r"stops at a false positive rate of 0\.01"):
+        metrics.partial_auc([0, 0.01], [0.2, 0.5])
+
+
 def test_rates_by_hand():
     assert metrics.recovery(symmetric([1, 1, 0], 3), symmetric([1, 0, 0], 3)) == metrics.Recovery(1, 0.5, 0.5, 2 / 3)
     empty = metrics.recovery(np.eye(3), np.eye(3))
@@ -40,8 +45,8 @@ def test_connectivity_by_hand():
 
 
 def test_scalp_sides():
-    names = ["Fp1", "fc10", "CZ", "nd", "AFF5h", "C3..", 7]
-    assert "".join(metrics.scalp_side(name)[0] for name in names) == "lrmmllm"
+    names = ["Fp1", "fc10", "CZ", "nd", "AFF5h", "C3..", 7, "EEG C3-M2"]
+    assert "".join(metrics.scalp_side(name)[0] for name in names) == "lrmmllml"
 
 
 def test_graphs_that_cannot_be_compared():

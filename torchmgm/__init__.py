@@ -12,11 +12,12 @@ from torchmgm import _threads  # noqa: F401  (notes the process id before any fo
 if TYPE_CHECKING:
     from torchmgm import callbacks, metrics, nn, optim, plot
     from torchmgm._data.loading import load
-    from torchmgm._data.simulation import simulate
+    from torchmgm._data.simulation import Simulation, simulate
     from torchmgm._data.trials import Trials
     from torchmgm._estimate.fitting import fit
     from torchmgm._estimate.paths import PenaltyPath, path
     from torchmgm._estimate.result import Result
+    from torchmgm._selection.record import Selection
     from torchmgm._training import (
         EEGDataModule,
         MatrixNormalDataModule,
@@ -35,7 +36,9 @@ __all__ = [
     "MatrixNormalDataModule",
     "PenaltyPath",
     "Result",
+    "Selection",
     "SelectionWarning",
+    "Simulation",
     "TensorDataModule",
     "Trials",
     "callbacks",
@@ -57,7 +60,9 @@ _HOMES = {
     "MatrixNormalDataModule": "_training",
     "PenaltyPath": "_estimate.paths",
     "Result": "_estimate.result",
+    "Selection": "_selection.record",
     "SelectionWarning": "_warnings",
+    "Simulation": "_data.simulation",
     "TensorDataModule": "_training",
     "Trials": "_data.trials",
     "fit": "_estimate.fitting",

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmgm._estimate.paths import PenaltyPath
 from torchmgm._graph import pair_count
 from torchmgm._validation import check_number
+from torchmgm._warnings import SelectionWarning, warn
 
 __all__ = ["Recovery", "connectivity", "f1", "partial_auc", "recovery", "roc", "scalp_side"]
 
@@ -67,6 +68,12 @@ def partial_auc(fpr: Any, tpr: Any, max_fpr: float = 0.15) -> float:
     points = np.array(sorted([(0.0, 0.0), *zip(map(float, fpr), map(float, tpr), strict=True), (1.0, 1.0)]))
     if np.isnan(points).any():
         return math.nan
+    if points[-2, 0] < limit and points[-2, 1] < 1:
+        warn(
+            f"the ROC curve stops at a false positive rate of {points[-2, 0]:.3g}, so the area up to {limit:g} is "
+            "understated: use smaller penalties",
+            SelectionWarning,
+        )
     x, y = np.vstack([points[points[:, 0] <= limit], (limit, np.interp(limit, points[:, 0], points[:, 1]))]).T
     return float(np.diff(x) @ (y[1:] + y[:-1]) / 2 / limit)
 
@@ -90,8 +97,11 @@ def connectivity(adjacency: Any, groups: Sequence[Hashable]) -> dict[tuple[Any, 
 
 
 def scalp_side(name: object) -> str:
-    """``"left"`` for an odd-numbered electrode, ``"right"`` for an even one, and ``"middle"`` for any other."""
-    number = re.search(r"[a-z](\d+)h?$", str(name).strip().rstrip(".").lower())
+    """``"left"`` for an odd-numbered electrode, ``"right"`` for an even one, and ``"middle"`` for any other.
+
+    A derivation such as ``"EEG C3-M2"`` is on the side of its first electrode.
+    """
+    number = re.search(r"[a-z](\d+)h?$", str(name).partition("-")[0].strip().rstrip(".").lower())
     return "middle" if number is None else "left" if int(number[1]) % 2 else "right"
 
 

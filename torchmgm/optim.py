@@ -36,32 +36,34 @@ class ProximalGradient(torch.optim.Optimizer):
         *,
         accelerate: bool = False,
     ) -> None:
-        self._step_size = lr if callable(lr) else None
+        # Functions are kept out of the groups, whose contents go into checkpoints.
+        self._default_step_size = lr if callable(lr) else None
+        self._step_sizes: dict[int, Callable[[], float | Tensor] | None] = {}
         super().__init__(params, {"lr": 1.0 if callable(lr) else lr, "lam": lam, "accelerate": accelerate})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        options = self.defaults | param_group
-        checked = {
-            "lr": check_number("lr", options["lr"], positive=True),
-            "lam": check_number("lam", options["lam"]),
-        }
-        super().add_param_group(param_group | checked)
+        lr = param_group.get("lr", self._default_step_size or self.defaults["lr"])
+        lam = check_number("lam", param_group.get("lam", self.defaults["lam"]))
+        factor = 1.0 if callable(lr) else check_number("lr", lr, positive=True)
+        self._step_sizes[len(self.param_groups)] = lr if callable(lr) else None
+        super().add_param_group(param_group | {"lr": factor, "lam": lam})
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_step_size": self._step_size}
+        return super().__getstate__() | {name: getattr(self, name) for name in ("_default_step_size", "_step_sizes")}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        for group in self.param_groups:
+        for index, group in enumerate(self.param_groups):
+            step_size = self._step_sizes[index]
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    parameter.copy_(self._stepped(parameter, parameter.grad, group))
+                    lr = group["lr"] if step_size is None else group["lr"] * step_size()
+                    parameter.copy_(self._stepped(parameter, parameter.grad, lr, group))
         return loss
 
-    def _stepped(self, parameter: Tensor, grad: Tensor, group: dict[str, Any]) -> Tensor:
-        lr = group["lr"] if self._step_size is None else group["lr"] * self._step_size()
+    def _stepped(self, parameter: Tensor, grad: Tensor, lr: float | Tensor, group: dict[str, Any]) -> Tensor:
         if not group["accelerate"]:
             return soft_threshold(parameter - lr * grad, lr * group["lam"])
         state = self.state[parameter]

@@ -144,6 +144,7 @@ def test_the_repr_says_what_was_chosen(x):
         ({"lam": "0.1"}, "lam must be a number"),
         ({"lam": (0.1, 0.2, 0.3)}, "lam has 3 values, but the samples have 2 modes"),
         ({"lam": 0.1, "density": 0.1}, "only one of"),
+        ({"lam": (0.1, 0.2), "modes": ("col", "row")}, "list modes in that order"),
         ({"density": 1.5}, "at most 1"),
         ({"fdr": 0}, "fdr must be positive"),
         ({"select": "aic"}, "select must be one of"),

@@ -5,6 +5,7 @@ import torch
 
 import torchmgm
 from tests import reference
+from torchmgm.plot._electrodes import standard_place
 
 
 @pytest.mark.parametrize("subject", ["co2c0000337", "co2a0000364"])
@@ -25,7 +26,7 @@ def test_cleaned_mne_epochs_give_a_sparse_local_graph_and_a_chain_of_times(data_
         result = torchmgm.fit(trials)
     messages = " ".join(str(each.message) for each in caught)
     assert "rank 28 of 31" in messages
-    assert "row graph is the lasso's at lam=0.1" in messages
+    assert "dependent row nodes. The graph is the lasso's at lam=0.1;" in messages
     places = torch.tensor([trials.positions[name] for name in trials.names[0]])
     distances, edges = torch.cdist(places, places), result.adjacency()
     assert 31 < reference.edge_count(edges) < 93
@@ -46,7 +47,11 @@ def test_serology_joins_the_spike_protein_to_its_parts(data_dir):
 
 @pytest.mark.filterwarnings("ignore::torchmgm.DataWarning")
 @pytest.mark.parametrize("source", ["uci/smni_eeg_data.tar.gz", "uci_odd", "uci_csv"])
-def test_every_eeg_file_fits(data_dir, source):
+def test_every_eeg_file_gives_a_graph_of_nearby_electrodes(data_dir, source):
     result = torchmgm.fit(torchmgm.load(data_dir / source), modes="row")
     assert result.coef().isfinite().all()
-    assert result.graph().has_edge("O1", "OZ")
+    placed = [node for node, name in enumerate(result.names()) if standard_place(name)]
+    places = torch.tensor([standard_place(result.names()[node]) for node in placed])
+    distances, edges = torch.cdist(places, places), result.adjacency()[placed][:, placed]
+    assert reference.edge_count(edges) > 50
+    assert distances[edges].mean() < 0.55 * distances.mean()

@@ -69,7 +69,20 @@ def test_a_bad_batch_is_refused_and_does_not_poison_the_running_graph(x):
         layer(x.masked_fill(x == x[0, 2, 0], torch.nan))
     with pytest.raises(ValueError, match="5 nodes, but earlier batches had 8"):
         layer(x[:, :5])
-    torch.testing.assert_close(layer.eval()(x), expected)
+    with pytest.raises(ValueError, match="needs two samples: use drop_last"):
+        layer(x[:1])
+    with pytest.raises(ValueError, match="5 nodes, but earlier batches had 8"):
+        layer.eval()(x[:, :5])
+    torch.testing.assert_close(layer(x), expected)
+
+
+def test_a_cast_or_a_partial_load_keeps_the_running_gram_matrix(x):
+    layer = GraphLayer()
+    layer(x)
+    running = layer.state_dict()["_gram.running"]
+    layer.bfloat16().load_state_dict({"log_lam": torch.tensor(0.0)}, strict=False)
+    assert torch.equal(layer.state_dict()["_gram.running"], running)
+    assert layer.lam == 1
 
 
 def test_edge_index_lists_each_samples_edges_both_ways():

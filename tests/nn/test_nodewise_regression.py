@@ -62,11 +62,13 @@ def test_beside_adam_it_follows_features_that_change():
 
 def test_a_step_is_a_soft_threshold_with_each_groups_options():
     first, second, unused = (nn.Parameter(torch.tensor([1.0, -1.0, 0.1])) for _ in range(3))
-    optimizer = ProximalGradient([{"params": [first, unused]}, {"params": [second], "lam": 0}], lr=0.5, lam=0.4)
+    optimizer = ProximalGradient(
+        [{"params": [first, unused]}, {"params": [second], "lam": 0, "lr": lambda: 0.25}], lr=0.5, lam=0.4
+    )
     first.grad = second.grad = torch.tensor([1.0, 0.0, 0.0])
     optimizer.step()
     assert isinstance(optimizer, torch.optim.Optimizer)
-    expected = torch.tensor([[0.3, -0.8, 0], [0.5, -1, 0.1], [1, -1, 0.1]])
+    expected = torch.tensor([[0.3, -0.8, 0], [0.75, -1, 0.1], [1, -1, 0.1]])
     torch.testing.assert_close(torch.stack([first, second, unused]), expected)
 
 

@@ -88,6 +88,11 @@ def test_the_default_warns_when_the_data_are_noise():
     assert result.selection().expected_fdr > 0.5
 
 
+def test_the_default_warns_when_many_edges_are_doubtful():
+    with pytest.warns(torchmgm.SelectionWarning, match="of the row edges are expected to be false"):
+        torchmgm.fit(torchmgm.simulate(8, 40, 20), modes="row")
+
+
 def test_noise_wider_than_the_model_is_not_taken_for_edges():
     z = 1.6 * torch.randn(100, 100, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).triu(1)
     z.diagonal(1).add_(10)
@@ -100,6 +105,33 @@ def test_the_default_survives_an_average_reference():
     with pytest.warns(torchmgm.SelectionWarning, match="edge tests do not hold"):
         result = torchmgm.fit(data.data - data.data.mean(1, keepdim=True))
     assert metrics.f1(result.adjacency(), data.true_adjacency()) > 0.9
+
+
+@pytest.mark.parametrize("change", [lambda a: a.round(decimals=3), lambda a: a.half(), lambda a: a[:, :-1]])
+def test_a_disguised_average_reference_never_gives_a_dense_graph_silently(eeg, change):
+    with pytest.warns((torchmgm.DataWarning, torchmgm.SelectionWarning)) as caught:
+        result = torchmgm.fit(change(eeg.data - eeg.data.mean(1, keepdim=True)), modes="row")
+    assert "The graph is the lasso's" in str(caught[-1].message)
+    assert 64 < reference.edge_count(result.adjacency()) < 200
+
+
+@pytest.mark.filterwarnings("ignore:the row nodes are linearly")
+def test_error_rates_are_not_promised_among_dependent_nodes(x):
+    with pytest.warns(torchmgm.SelectionWarning, match=r"do not rely on fdr=0\.1"):
+        result = torchmgm.fit(x - x.mean(1, keepdim=True), fdr=0.1)
+    with pytest.warns(torchmgm.DataWarning, match="p-values do not hold"):
+        result.pvalues()
+    assert result.lam() is None
+
+
+def test_cells_with_scales_of_their_own_make_no_false_edges():
+    found = []
+    for seed in range(8):
+        data = torchmgm.simulate(40, 32, 60, "band", "ar1", seed=seed)
+        scales = torch.from_numpy(np.random.default_rng(seed).lognormal(0, 0.3, (32, 60)))
+        result = torchmgm.fit(data.data * scales, fdr=0.1)
+        found.append(metrics.recovery(result.adjacency("col"), data.true_adjacency("col")).fdp)
+    assert np.mean(found) < 0.12
 
 
 def test_the_precisions_error_falls_with_n():

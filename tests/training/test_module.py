@@ -137,6 +137,14 @@ def test_fitting_again_forgets_the_old_data(train, x, tensor3):
     torch.testing.assert_close(model.coef(), torchmgm.fit(tensor3, 0.1).coef())
 
 
+def test_a_spent_trainer_keeps_the_graph_and_says_so(trainer, x):
+    run, model = trainer(max_epochs=4), MatrixNSModule(0.5)
+    run.fit(model, TensorDataModule(x))
+    with pytest.warns(ConvergenceWarning, match="took no step"):
+        run.fit(model, TensorDataModule(x))
+    assert model.converged
+
+
 def test_validation_reports_the_held_out_error(train, trainer, x):
     model = train(MatrixNSModule(0.1), DataLoader(x[:7], 4))
     (scores,) = trainer().validate(model, DataLoader(x[7:], 2), verbose=False)
@@ -188,6 +196,7 @@ def test_an_unknown_subject_lists_the_known_ones(train, uci_archive):
         (lambda x: DataLoader([x[0], x[1, :5]]), r"shape \(5, 6\), but earlier ones had \(8, 6\)"),
         (lambda x: DataLoader(x[:1]), "needs at least 2 samples"),
         (lambda x: DataLoader([{"x": x[0]}]), "a batch must be a tensor"),
+        (lambda x: [DataLoader(x[:6], 3), DataLoader(x[6:], 3)], "one training loader"),
         (lambda x: iter(x.split(4)), "iterable more than once"),
     ],
 )

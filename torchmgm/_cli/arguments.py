@@ -55,7 +55,9 @@ def _add_estimate_options(group: Any) -> None:
     add = group.add_argument
     add("--method", help="ns (the default), gemini or flipflop")
     add("--scale", help="standardize (the default), center or none")
-    add("--whiten", action=argparse.BooleanOptionalAction, help="decorrelate the other modes first (only with bayes)")
+    add(
+        "--whiten", action=argparse.BooleanOptionalAction, help="decorrelate the other modes first (with bayes and fdr)"
+    )
     add("--modes", type=_many(_integer_or_name), help="the modes to estimate, as in row or row,col or 0,2 (all)")
     add("--rule", help="and (the default) or or")
     add("--lams", type=_many(_number), help="the grid for cv, ebic and stars, as in 0.4,0.2,0.1")

@@ -53,8 +53,9 @@ def fit(
             ``"cv-node"``, ``"cv-node-1se"``, ``"ebic"`` or ``"stars"``.
         fdr: the false discovery rate to hold, by Benjamini and Hochberg's procedure.
         method: ``"ns"`` (matrixNS), ``"gemini"`` or ``"flipflop"``.
-        scale: ``"standardize"``, ``"center"`` or ``"none"``, for each cell across samples.
-        whiten: decorrelate the other modes first. By default, only with ``"bayes"``.
+        scale: ``"standardize"``, ``"center"`` or ``"none"``, for each cell across samples. Whitening
+            pools the cells' scales by node, unless they clearly differ.
+        whiten: decorrelate the other modes first. By default, only with ``fdr`` and ``"bayes"``.
         modes: the modes to estimate; by default all.
         rule: ``"and"`` or ``"or"``; how density, EBIC and StARS count edges, and the result's default.
         lams: the grid for cross-validation, EBIC and StARS.

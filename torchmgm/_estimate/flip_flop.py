@@ -25,7 +25,7 @@ class FlipFlopFit:
 def flip_flop(x: Tensor, lams: Sequence[float]) -> FlipFlopFit:
     """Alternate from identity precisions on scaled ``(n, p, q, ...)`` samples, on the CPU."""
     stacks = [unfold(x, mode) for mode in range(x.ndim - 1)]
-    precisions = [torch.eye(len(stack), dtype=x.dtype) for stack in stacks]
+    precisions = [torch.eye(len(stack), dtype=x.dtype, device=x.device) for stack in stacks]
     fits: dict[int, PrecisionFit] = {}
     grams: dict[int, Tensor] = {}
     for _ in range(_MAX_ROUNDS):

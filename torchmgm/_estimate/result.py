@@ -20,6 +20,7 @@ from torchmgm._selection.record import Selection
 from torchmgm._solvers import lasso, precision
 from torchmgm._solvers.solutions import Solutions
 from torchmgm._validation import Mode, Name, Names, mode_index, mode_label
+from torchmgm._warnings import warn
 
 if TYPE_CHECKING:
     import networkx
@@ -35,10 +36,13 @@ class ModeFit:
     selection: Selection
     gram: Tensor
     effective_size: float | None
+    dependent: bool
 
     @classmethod
     def of(cls, summary: Summary, mode: int, solution: Solutions, selection: Selection) -> "ModeFit":
-        return cls(solution, selection, summary.grams[mode], summary.effective_sizes.get(mode))
+        return cls(
+            solution, selection, summary.grams[mode], summary.effective_sizes.get(mode), mode in summary.dependent
+        )
 
     @cached_property
     def z_scores(self) -> Tensor:
@@ -78,8 +82,10 @@ class Result:
     def names(self, mode: Mode = "row") -> tuple[Name, ...]:
         return self._names[mode_index(mode, len(self._names))]
 
-    def lam(self, mode: Mode = "row") -> float | Tensor:
-        """The penalty in use; ``(p,)`` after node-by-node cross-validation."""
+    def lam(self, mode: Mode = "row") -> float | Tensor | None:
+        """The penalty in use: ``(p,)`` after node-by-node cross-validation, and None if tests chose the edges."""
+        if self._settings.fdr is not None or self.selection(mode).expected_fdr is not None:
+            return None
         lam = self.selection(mode).lam
         return lam.clone() if lam.ndim else lam.item()
 
@@ -104,6 +110,8 @@ class Result:
         fit = self._fit(mode)
         if fit.effective_size is None:
             raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
+        if fit.dependent:
+            warn("these p-values do not hold, because the nodes are linearly dependent")
         return edge_tests.p_values(fit.z_scores)
 
     def precision(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
@@ -123,14 +131,15 @@ class Result:
         """The graph with named nodes. An edge's ``weight`` is the signed mean of its two coefficients.
 
         ``statistics`` adds each edge's ``pvalue`` and ``partial_correlation``. They take dense
-        ``p × p`` work, so by default they come with graphs of up to 2,000 nodes.
+        ``p × p`` work, so by default they come with graphs of up to 2,000 nodes, and without
+        p-values if the nodes are linearly dependent.
         """
         fit, index = self._fit(mode), mode_index(mode, len(self._names))
         edges = self.adjacency(mode, rule)
         attributes = {"weight": _graph.edge_weights(self.coef(mode), self._rule(rule))}
         if statistics or (statistics is None and len(edges) <= _STATISTICS_LIMIT):
             attributes["partial_correlation"] = -lasso.correlation_form(self.precision(mode, rule))
-            if statistics or fit.effective_size is not None:
+            if statistics or (fit.effective_size is not None and not fit.dependent):
                 attributes["pvalue"] = self.pvalues(mode)
         graph = _graph.to_networkx(edges, attributes, self._names[index], self._positions if index == 0 else {})
         graph.graph.update(mode=mode_label(index), rule=self._rule(rule))
@@ -145,6 +154,7 @@ class Result:
                 "selection": field_values(fit.selection),
                 "gram": fit.gram,
                 "effective_size": fit.effective_size,
+                "dependent": fit.dependent,
             }
             for mode, fit in self._fits.items()
         ]
@@ -165,6 +175,7 @@ class Result:
                 Selection(**fit["selection"]),
                 fit["gram"],
                 fit["effective_size"],
+                fit["dependent"],
             )
             for fit in content["fits"]
         }

@@ -67,7 +67,7 @@ class Settings:
         if self.select is not None:
             check_choice("select", self.select, SELECTIONS)
         if self.whiten is None:
-            self.whiten = self.select == "bayes"
+            self.whiten = self.criterion in ("bayes", "fdr")
         if self.criterion not in _CRITERIA[self.method]:
             offered = ", ".join(_CRITERIA[self.method])
             raise ValueError(f"method={self.method!r} does not offer {self.criterion}; it offers {offered}")
@@ -84,7 +84,7 @@ class Settings:
         if self.lams is not None:
             self.lams = check_grid(self.lams, self.method)
         if _is_many(self.folds):
-            self.folds = tuple(label if isinstance(label, str) else int(label) for label in self.folds)
+            self.folds = tuple(label if isinstance(label, str) else float(label) for label in self.folds)
         else:
             self.folds = check_count("folds", self.folds, 2)
         self.gamma = check_number("gamma", self.gamma)
@@ -119,7 +119,10 @@ class Settings:
         for name in ("lam", "density"):
             if isinstance(value := getattr(self, name), tuple) and len(value) != order:
                 raise ValueError(f"{name} has {len(value)} values, but the samples have {order} modes")
-        return tuple(sorted({mode_index(mode, order) for mode in self.modes or range(order)}))
+        modes = [mode_index(mode, order) for mode in self.modes or range(order)]
+        if modes != sorted(modes) and isinstance(self.lam or self.density, tuple):
+            raise ValueError("a tuple of lam or density follows the samples' axes, so list modes in that order too")
+        return tuple(sorted(set(modes)))
 
     def new_summary(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Summary:
         """Whitening and p-values need every mode, so the unwanted ones come along unless they are large."""

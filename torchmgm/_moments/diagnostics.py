@@ -12,7 +12,9 @@ from torchmgm._solvers.lasso import correlation_form, eigenvalues_exceed
 from torchmgm._validation import Names, describe_cell, mode_label, shorten
 from torchmgm._warnings import warn
 
-_NULL_EIGENVALUE = 1e-8  # of a correlation matrix; above what float32 or a few printed decimals leave
+# Eigenvalues of a correlation matrix. Rounding the data can lift a null one well above the first, so
+# up to the second it also counts as null if a wide gap sets it apart from the rest.
+_NULL, _SMALL, _GAP = 1e-8, 1e-5, 300
 
 
 def check_variation(cells: CellMoments, names: Names | None, *, warn_of_cells: bool) -> None:
@@ -39,17 +41,24 @@ def _constant_nodes(constant: Tensor, mode: int) -> Tensor:
     return unfold(constant[None], mode).all(1)
 
 
-def has_full_rank(gram: Tensor) -> bool:
-    return bool(gram.diagonal().all()) and eigenvalues_exceed(correlation_form(gram), _NULL_EIGENVALUE)
+def is_far_from_singular(gram: Tensor) -> bool:
+    return bool(gram.diagonal().all()) and eigenvalues_exceed(correlation_form(gram), _SMALL)
+
+
+def numerical_rank(gram: Tensor) -> int:
+    if is_far_from_singular(gram):
+        return len(gram)
+    values = torch.linalg.eigvalsh(correlation_form(gram))
+    below, above = values[:-1], values[1:]
+    null = ((below < _NULL) | ((below < _SMALL) & (above > _GAP * below))).nonzero()
+    return len(gram) - (int(null.max()) + 1 if len(null) else 0)
 
 
 def check_rank(gram: Tensor, cells: CellMoments, mode: int) -> bool:
     """Whether the nodes that vary are linearly dependent, with a warning if so."""
     varying = ~_constant_nodes(cells.constant, mode)
     gram = gram[varying][:, varying]
-    if has_full_rank(gram):
-        return False
-    rank = int((torch.linalg.eigvalsh(correlation_form(gram)) >= _NULL_EIGENVALUE).sum())
+    rank = numerical_rank(gram)
     if rank < len(gram):
         warn(
             f"the {mode_label(mode)} nodes are linearly dependent (rank {rank} of {len(gram)}), as after an average "

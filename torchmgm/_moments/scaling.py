@@ -65,7 +65,7 @@ class Scaling:
 
     @classmethod
     def learn(cls, cells: CellMoments, scale: str, *, separable: bool = False) -> "Scaling":
-        """``separable`` standardises by one scale for each node of each mode, rather than for each cell."""
+        """``separable`` standardises by one scale for each node of each mode, where the cells allow it."""
         needed = 1 if scale == "none" else 2
         if cells.count < needed:
             advice = '; scale="none" takes a single sample that is already centred' if cells.count else ""
@@ -74,21 +74,26 @@ class Scaling:
         factor = varies.double()
         if scale == "standardize":
             variance = torch.where(varies, cells.variance, 1.0)
-            factor = factor * (_separable_fit(variance, factor) if separable else variance).rsqrt()
+            factor = factor * (_separable_fit(variance, factor, cells.count) if separable else variance).rsqrt()
         return cls(torch.zeros_like(cells.mean) if scale == "none" else cells.mean, factor)
 
     def __call__(self, x: Tensor) -> Tensor:
         return (x.double() - self.offset) * self.factor
 
 
-def _separable_fit(variance: Tensor, weight: Tensor) -> Tensor:
-    """The outer product, one vector for each mode, that is nearest to ``variance`` on a log scale."""
+def _separable_fit(variance: Tensor, weight: Tensor, count: int) -> Tensor:
+    """The outer product, one vector for each mode, that is nearest to ``variance`` on a log scale.
+
+    If the cells depart from it by far more than sampling noise, they keep the real share of that.
+    """
     residual = variance.log()
     for mode in [*range(variance.ndim)] * 5:  # one sweep is exact unless some cells have no weight
         others = [axis for axis in range(variance.ndim) if axis != mode]
         total = (residual * weight).sum(others, keepdim=True)
         residual = residual - total / weight.sum(others, keepdim=True).clamp(min=1)
-    return variance / residual.exp()
+    noise = torch.special.polygamma(1, variance.new_tensor((count - 1) / 2))  # of a Gaussian log variance
+    noise_share = noise / ((residual.square() * weight).sum() / weight.sum())
+    return variance / (residual * torch.where(noise_share < 0.5, noise_share, 1.0)).exp()
 
 
 def unfold(x: Tensor, mode: int) -> Tensor:

@@ -154,7 +154,7 @@ class Summary:
         assert self._first_samples is not None
         assert self.cells is not None
         stacked = unfold(self._first_samples[: self._samples_to_show_rank(mode)] - self.cells.mean, mode)
-        return diagnostics.has_full_rank(stacked @ stacked.T)
+        return diagnostics.is_far_from_singular(stacked @ stacked.T)
 
     def _samples_to_show_rank(self, mode: int) -> int:
         return math.ceil(1.5 * self.shape[mode] / self._observations(1, mode))

@@ -17,6 +17,8 @@ from torchmgm._validation import mode_label
 from torchmgm._warnings import SelectionWarning, warn
 
 _STRONG_EVIDENCE = math.log(10)
+_MANY_FALSE = 1 / 3
+_MANY_NODES, _TOO_DENSE = 20, 1 / 3  # a smaller graph may well be that dense
 _WEAKEST_EDGE = 0.1  # as a correlation; above what one removed direction adds among tens of nodes
 
 
@@ -30,8 +32,10 @@ class Choice:
 
 def choose(estimator: Estimator, settings: Settings) -> dict[int, Choice]:
     modes = settings.wanted_modes(len(estimator.summary.shape))
-    if settings.criterion in ("fdr", "bayes"):
-        return {mode: _by_tests(estimator, mode, settings.fdr) for mode in modes}
+    if settings.fdr is not None:
+        return {mode: _by_fdr(estimator, mode, settings.fdr) for mode in modes}
+    if settings.criterion == "bayes":
+        return {mode: _by_posterior(estimator, mode) for mode in modes}
     return {mode: Choice(selection) for mode, selection in _choose_penalties(estimator, settings, modes).items()}
 
 
@@ -56,22 +60,47 @@ def _choose_penalties(estimator: Estimator, settings: Settings, modes: tuple[int
     return {mode: criteria.by_ebic(estimator, mode, grids[mode], settings.gamma, rule) for mode in modes}
 
 
-def _by_tests(estimator: Estimator, mode: int, fdr: float | None) -> Choice:
+def _by_fdr(estimator: Estimator, mode: int, fdr: float) -> Choice:
+    gram = estimator.gram(mode)
+    z = edge_tests.z_scores(gram, estimator.effective_size(mode))
+    edges = edge_tests.benjamini_hochberg(edge_tests.p_values(z), fdr) & (z != 0)
+    if doubt := _reason_to_doubt(estimator, mode, edges):
+        warn(f"{doubt}, so do not rely on fdr={fdr}. Pass lam= or density= for its strongest edges.", SelectionWarning)
+    return Choice(Selection(_float64(0.0)), _refit(gram, edges))
+
+
+def _by_posterior(estimator: Estimator, mode: int) -> Choice:
     gram, size = estimator.gram(mode), estimator.effective_size(mode)
-    if fdr is None and mode in estimator.summary.dependent:
-        return _without_tests(gram, size, mode)
-    z, lam = edge_tests.z_scores(gram, size), _float64(0.0)
-    if fdr is not None:
-        edges = edge_tests.benjamini_hochberg(edge_tests.p_values(z), fdr) & (z != 0)
-        return Choice(Selection(lam), _refit(gram, edges))
-    best = best_expected_f1(edge_tests.sharpened(gram, z, size))
+    if doubt := _reason_to_doubt(estimator, mode):
+        return _without_tests(gram, size, doubt)
+    best = best_expected_f1(edge_tests.sharpened(gram, edge_tests.z_scores(gram, size), size))
+    if doubt := _reason_to_doubt(estimator, mode, best.edges):
+        return _without_tests(gram, size, doubt)
     if best.evidence < _STRONG_EVIDENCE and best.edges.any():
         warn(
             f"the data show little evidence of any {mode_label(mode)} edge: the {int(best.edges.sum()) // 2} returned "
             "are best guesses, and noise alone can give as many. Use fdr= for a graph with error control.",
             SelectionWarning,
         )
-    return Choice(Selection(lam, expected_fdr=best.expected_fdr), _refit(gram, best.edges))
+    elif best.expected_fdr > _MANY_FALSE:
+        warn(
+            f"about {best.expected_fdr:.0%} of the {mode_label(mode)} edges are expected to be false. "
+            "Use fdr= for a graph with error control.",
+            SelectionWarning,
+        )
+    return Choice(Selection(_float64(0.0), expected_fdr=best.expected_fdr), _refit(gram, best.edges))
+
+
+def _reason_to_doubt(estimator: Estimator, mode: int, edges: Tensor | None = None) -> str | None:
+    """A reference or a filter that ties the nodes together makes nearly every pair test as an edge."""
+    if mode in estimator.summary.dependent:
+        return f"edge tests do not hold among the linearly dependent {mode_label(mode)} nodes"
+    if edges is not None and len(edges) >= _MANY_NODES and (density := edges.double().mean().item()) > _TOO_DENSE:
+        return (
+            f"edge tests join {density:.0%} of the {mode_label(mode)} pairs: either the graph is not sparse, "
+            "or a common reference or a filter ties the nodes together"
+        )
+    return None
 
 
 def _refit(gram: Tensor, edges: Tensor) -> Solutions:
@@ -82,14 +111,10 @@ def _refit(gram: Tensor, edges: Tensor) -> Solutions:
     return Solutions.of_steps([coef.to_sparse()], violation)
 
 
-def _without_tests(gram: Tensor, size: float, mode: int) -> Choice:
-    """Among linearly dependent nodes nearly every pair tests as an edge, so keep only the strong ones."""
+def _without_tests(gram: Tensor, size: float, doubt: str) -> Choice:
+    """Keep only the strong edges."""
     lam = max(_WEAKEST_EDGE, math.sqrt(2 * math.log(len(gram)) / size)) * gram.diagonal().mean().item()
-    warn(
-        f"edge tests do not hold among linearly dependent nodes, so the {mode_label(mode)} graph is the lasso's "
-        f"at lam={lam:.3g}. Pass lam= or density= for another.",
-        SelectionWarning,
-    )
+    warn(f"{doubt}. The graph is the lasso's at lam={lam:.3g}; pass lam= or density= for another.", SelectionWarning)
     return Choice(Selection(_float64(lam)))
 
 

@@ -34,7 +34,7 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
         and dense < sparse * (1 - _NARROWEST_BRACKET)
     ):
         lam = math.sqrt(sparse * dense) if dense else sparse * _DESCENT
-        solutions = estimator.trace(mode, torch.tensor([lam], dtype=torch.float64))
+        solutions = estimator.trace(mode, torch.tensor([lam], dtype=torch.float64, device="cpu"))
         counts[lam] = int(_graph.edge_count(solutions.support(0), rule))
         sparse, dense = (lam, dense) if counts[lam] < target else (sparse, lam)
     tried = sorted(counts, reverse=True)
@@ -45,7 +45,7 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
             f"gives is {counts[tried[best]]}",
             SelectionWarning,
         )
-    lams, edges = torch.tensor([tried, [counts[lam] for lam in tried]], dtype=torch.float64)
+    lams, edges = torch.tensor([tried, [counts[lam] for lam in tried]], dtype=torch.float64, device="cpu")
     return Selection(lams[best].clone(), lams, edges / max(pairs, 1))
 
 

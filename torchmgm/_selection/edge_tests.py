@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmgm._memory import require_memory
-from torchmgm._moments.diagnostics import has_full_rank
+from torchmgm._moments.diagnostics import numerical_rank
 from torchmgm._solvers import lasso, nodewise
 
 
@@ -20,7 +20,7 @@ def z_scores(gram: Tensor, size: float) -> Tensor:
 def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
     """As little shrinkage as the sample allows, because it leaks true edges into their neighbours' tests."""
     nodes = len(correlation)
-    if size >= 1.5 * nodes and has_full_rank(correlation):
+    if size >= 1.5 * nodes and numerical_rank(correlation) == nodes:
         precision = torch.linalg.inv(correlation)
         return (-precision / precision.diagonal()[:, None]).fill_diagonal_(0)
     # A well-predicted node has little noise to guard against, so its penalty follows its residual's size.

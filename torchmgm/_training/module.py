@@ -14,7 +14,7 @@ from torchmgm._moments.summary import NonFiniteError
 from torchmgm._solvers import nodewise, proximal
 from torchmgm._training.held_out import HeldOutError
 from torchmgm._training.learner import Learner
-from torchmgm._training.reading import Reading, ranks_of, samples_of, warn_of_dropped_samples
+from torchmgm._training.reading import Reading, check_loader, ranks_of, samples_of
 from torchmgm._validation import Mode, check_count, check_number
 from torchmgm._warnings import ConvergenceWarning, warn
 from torchmgm.optim import ProximalGradient
@@ -117,17 +117,23 @@ class MatrixNS(_Base):
             raise ValueError("the moments need float64, which MPS lacks: use Trainer(accelerator='cpu')")
         if self.trainer.precision in ("16-true", "bf16-true", "16-mixed"):
             raise ValueError(f"MatrixNSModule works in float64, and takes no precision={self.trainer.precision!r}")
-        if stage == "fit":  # the data may be new; a checkpoint being resumed is restored after this
-            self._learner.reset()
+        if stage == "fit":
             self._forget_run()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._belongs_to_this_run = True  # a checkpoint being resumed is restored after setup()
 
     def configure_optimizers(self) -> ProximalGradient:
         parameters = [self._placeholder, *self._learner.weights.values()]
         return ProximalGradient([{"params": [parameter]} for parameter in parameters], lr=1.0)
 
     def on_train_start(self) -> None:
+        check_loader(self.trainer.train_dataloader)
+        if not self._belongs_to_this_run:  # the data may be new
+            self._learner.reset()
+            del self.trainer.optimizers[0].param_groups[1:]
+            self._belongs_to_this_run = True
         self._learner.follow_weights()
-        warn_of_dropped_samples(self.trainer.train_dataloader)
         ranks_of(self.trainer).require_same(
             self.trainer.num_training_batches, "the number of batches (see TensorDataModule's sharded=True)"
         )
@@ -163,10 +169,15 @@ class MatrixNS(_Base):
                 ConvergenceWarning,
             )
 
+    def on_fit_end(self) -> None:
+        if not self._belongs_to_this_run:
+            warn("the Trainer took no step, so the module has not seen these data", ConvergenceWarning)
+
     def on_validation_epoch_start(self) -> None:
         if self._learner.summary is None and self.trainer.state.fn == "validate":
             raise RuntimeError("there is nothing to validate: fit the module, or load a checkpoint, first")
-        self._held_out.start(self.trainer.val_dataloaders)
+        if not self.trainer.sanity_checking:
+            self._held_out.start(self.trainer.val_dataloaders)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._held_out.update(samples_of(batch).to(self.device), dataloader_idx)
@@ -178,6 +189,7 @@ class MatrixNS(_Base):
         self._reading: Reading | None = None
         self._kept: list[Tensor] = []
         self._rounds = self._idle_epochs = 0
+        self._belongs_to_this_run = False
 
     def _build(self, x: Tensor) -> None:
         settings, shape = self._learner.settings, tuple(x.shape[1:])

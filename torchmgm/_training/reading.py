@@ -56,7 +56,9 @@ class Reading:
             raise ValueError(f"NaN or infinity at sample {sample} in the loader's order, {describe_cell(cell, names)}")
 
 
-def warn_of_dropped_samples(loader: Any) -> None:
+def check_loader(loader: Any) -> None:
+    if isinstance(loader, list | tuple | dict):
+        raise TypeError("give the Trainer one training loader, not a collection: join datasets with ConcatDataset")
     batches: Any = getattr(loader, "batch_sampler", None)
     sampler = _distributed_sampler(loader)
     try:

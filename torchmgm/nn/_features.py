@@ -31,6 +31,8 @@ class GramTracker(nn.Module):
     def forward(self, x: Tensor, per_sample: bool = False) -> Tensor:
         """In float64 whatever the input, which autocast leaves alone: a lasso needs the digits."""
         x = as_samples(x)
+        if len(x) == 1 and not per_sample and self.scale != "none":
+            raise ValueError(f"scale={self.scale!r} works across a batch, so it needs two samples: use drop_last=True")
         return batch_gram(x, mode_index(self.mode, x.ndim - 1), self.scale, per_sample=per_sample)
 
     @torch.no_grad()
@@ -38,20 +40,32 @@ class GramTracker(nn.Module):
         """Blend a batch's Gram matrix in, and return the average."""
         if self.running is None or self.batches is None:
             self.running, self.batches = torch.zeros_like(gram), gram.new_zeros((), dtype=torch.long)
-        if gram.shape != self.running.shape:
-            raise ValueError(f"the input has {len(gram)} nodes, but earlier batches had {len(self.running)}")
+        previous = self.running_for(len(gram), gram.device)
         # One overflowing batch, as mixed precision has now and then, must not poison the average.
         usable = gram.sum().isfinite()
         self.batches = self.batches.to(gram.device) + usable
         weight = self.batches.double().clamp(min=1).reciprocal().clamp(min=self.momentum or 0.0)
-        previous = self.running.to(gram)
         self.running = torch.where(usable, previous.lerp(gram, weight), previous)
         return self.running
 
+    def running_for(self, nodes: int, device: torch.device) -> Tensor:
+        assert self.running is not None
+        if nodes != len(self.running):
+            raise ValueError(f"the input has {nodes} nodes, but earlier batches had {len(self.running)}")
+        return self.running.to(device, torch.float64)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Follow the model's device but not its dtype: a rounded Gram matrix may be indefinite."""
+        exact = self.running
+        super()._apply(fn, recurse)
+        if exact is not None and self.running is not None and self.running.dtype != exact.dtype:
+            self.running = exact.to(self.running.device)
+        return self
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name in ("running", "batches"):
-            stored = state_dict.get(prefix + name)
-            setattr(self, name, None if stored is None else torch.empty_like(stored))
+            if prefix + name in state_dict:
+                setattr(self, name, torch.empty_like(state_dict[prefix + name]))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:

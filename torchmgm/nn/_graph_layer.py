@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchmgm import _graph
 from torchmgm._solvers.implicit import nodewise_lasso
-from torchmgm._validation import Mode, check_choice, check_number
+from torchmgm._validation import Mode, as_samples, check_choice, check_number
 from torchmgm.nn._features import GramTracker
 
 
@@ -60,7 +60,7 @@ class GraphLayer(nn.Module):
             if self.training:
                 self._gram.track(gram)
         else:
-            gram = self._gram.running.to(x.device, torch.float64)
+            gram = self._gram.running_for(as_samples(x).shape[1 + self._gram.mode], x.device)
         return nodewise_lasso(gram, self.lam).to(x.dtype if x.is_floating_point() else torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
