@@ -30,7 +30,7 @@ def run_torchmgm(folder: str, mode: str) -> None:
 
     x, lams = np.load(Path(folder, "x.npy")), np.fromfile(Path(folder, "lams"))
     torchmgm.path(x[:, :3, :3])  # the compiler's turn is measured apart
-    seconds, path = timed(lambda: torchmgm.path(x, int(mode), lams))
+    seconds, path = timed(lambda: torchmgm.path(x, int(mode), lams), 4)
     report(seconds=seconds)
     np.stack([path.coef(step) for step in range(len(path))]).tofile(Path(folder, "answer"))
 

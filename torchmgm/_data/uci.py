@@ -93,32 +93,37 @@ def _parse_channels(text: str, place: str, expected: int) -> tuple[list[str], np
 def _parse_as_published(names: list[str], blocks: list[str]) -> np.ndarray:
     """All lines at once, if they have single spaces and three decimals; otherwise a ``ValueError``."""
     chars = np.frombuffer("".join(blocks).encode(), np.uint8)
-    gaps = np.flatnonzero(chars <= ord(" ")).reshape(len(names), -1, 4)
-    _, before_sample, before_value, end = np.moveaxis(gaps, -1, 0)
-    length, point, negative = end.shape[1], end - 4, chars[before_value + 1] == ord("-")
+    # Contiguous, since every later step gathers through these.
+    gaps = np.flatnonzero(chars <= ord(" ")).reshape(len(names), -1, 4).transpose(2, 0, 1).copy()
+    _, before_sample, before_value, end = gaps
+    length, point, negative = end.shape[1], end - 4, chars.take(before_value + 1, mode="clip") == ord("-")
     if not (
-        (chars[gaps] == np.frombuffer(b"   \n", np.uint8)).all()
+        (chars.take(gaps[:3]) == ord(" ")).all()
+        and (chars.take(end) == ord("\n")).all()
         and all(block.count(f" {name} ") == length for name, block in zip(names, blocks, strict=True))
         and end.max(initial=0) == len(chars) - 1
-        and (_integers(chars, before_sample + 1, before_value) == np.arange(length)).all()
-        and (chars[point] == ord(".")).all()
+        and (_integers(chars, before_sample + 1, before_value) == np.arange(length, dtype=np.int32)).all()
+        and (chars.take(point) == ord(".")).all()
     ):
         raise ValueError("not laid out as published")
     thousandths = 1000 * _integers(chars, before_value + 1 + negative, point) + _integers(chars, point + 1, end)
-    return np.where(negative, -thousandths, thousandths) / 1000  # rounds as float() does
+    return thousandths * (1 - 2 * negative.view(np.int8)) / 1000  # rounds as float() does
 
 
 def _integers(chars: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The number that each ``chars[start:stop]`` spells in digits."""
     width = stop - start
-    if not 0 < width.min() <= width.max() < 10:
+    if not 0 < width.min() <= (longest := width.max()) <= 6:  # so that thousandths fit in 32 bits
         raise ValueError("not a short number")
-    numbers = np.zeros(width.shape)
-    for power in range(width.max()):
-        digits = (chars[stop - (power + 1)] - np.uint8(ord("0"))) * (power < width)
+    if stop[0, 0] < longest:
+        raise ValueError("the first line is too short to read ahead of")
+    width, place, numbers = width.astype(np.uint8), stop - longest, np.zeros(width.shape, np.int32)
+    for offset in range(longest):
+        digits = (chars[offset:].take(place) - np.uint8(ord("0"))) * (width >= int(longest - offset))
         if digits.max() > 9:
             raise ValueError("not a digit")
-        numbers += digits * np.float64(10**power)
+        numbers *= 10
+        numbers += digits
     return numbers
 
 

@@ -27,7 +27,7 @@ class CellMoments:
         """The moments of ``(n, ...)`` samples; ``n`` may be zero."""
         x = x.double()
         mean = x.sum(0) / max(len(x), 1)
-        return cls(len(x), mean, (x - mean).square().sum(0))
+        return cls(len(x), mean, (x - mean).square_().sum(0))
 
     def merged(self, other: "CellMoments") -> "CellMoments":
         """Chan's update, which stays exact under a large offset."""
@@ -78,7 +78,7 @@ class Scaling:
         return cls(torch.zeros_like(cells.mean) if scale == "none" else cells.mean, factor)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return (x.double() - self.offset) * self.factor
+        return (x.double() - self.offset).mul_(self.factor)
 
 
 def _separable_fit(variance: Tensor, weight: Tensor, count: int) -> Tensor:

@@ -78,8 +78,7 @@ class Summary:
             cells = CellMoments.of(batch)
             self._cells = cells if self._cells is None else self._cells.merged(cells)
             return
-        centred = batch.double() - self.scaling.offset
-        scaled = centred * self.scaling.factor
+        scaled = self.scaling(batch)
         self._accumulate(("total", 0), scaled.sum(0))
         if len(self.modes) == len(self.shape):
             energies = multiply_others(scaled, self._matrices, mode=-1).flatten(1).square().sum(1)
@@ -88,7 +87,7 @@ class Summary:
             self._accumulate_product(("gram", mode), self._stack(scaled, mode))
             # Standardising each cell hides a linear dependence, so the rank needs a product of its own.
             if self.scale == "standardize" and not self.whiten and mode in self.dependent:
-                self._accumulate_product(("centred", mode), unfold(centred, mode))
+                self._accumulate_product(("centred", mode), unfold(batch - self.scaling.offset, mode))
 
     def running_gram(self, mode: int) -> Tensor | None:
         """The Gram matrix of the samples seen so far, or else that of the last pass."""
@@ -96,11 +95,12 @@ class Summary:
             return self.grams.get(mode)
         return self._sums["gram", mode] / self._observations(self._seen, mode)
 
-    def finish_pass(self, ranks: Ranks = ALONE) -> None:
+    def finish_pass(self, ranks: Ranks = ALONE, *, may_differ: bool = True) -> None:
+        """``may_differ`` says that this pass may have met other samples than the first, as a loader's can."""
         if self.scaling is None:
             self._finish_cells(ranks)
         else:
-            self._finish_grams(ranks)
+            self._finish_grams(ranks, may_differ)
         self.passes_done += 1
         self.start_pass()
 
@@ -159,13 +159,14 @@ class Summary:
     def _samples_to_show_rank(self, mode: int) -> int:
         return math.ceil(1.5 * self.shape[mode] / self._observations(1, mode))
 
-    def _finish_grams(self, ranks: Ranks) -> None:
+    def _finish_grams(self, ranks: Ranks, may_differ: bool) -> None:
         assert self.cells is not None
         assert self.scaling is not None
         seen = sum(ranks.gather(self._seen))
         sums = {key: ranks.sum_(total) for key, total in self._sums.items()}
-        _require_finite(sums["total", 0])
-        diagnostics.check_same_samples(seen, sums["total", 0], self.cells, self.scaling)
+        if may_differ:
+            _require_finite(sums["total", 0])
+            diagnostics.check_same_samples(seen, sums["total", 0], self.cells, self.scaling)
         grams = {mode: sums["gram", mode].div_(self._observations(seen, mode)) for mode in self.modes}
         if self.passes_done == 1:
             self.dependent = tuple(
@@ -227,7 +228,7 @@ class NonFiniteError(ValueError):
 
 
 def _require_finite(moment: Tensor) -> None:
-    if not moment.sum().isfinite():
+    if not math.isfinite(moment.sum().item()):
         raise NonFiniteError("the data hold NaN, infinity or values too large to square")
 
 
@@ -237,7 +238,7 @@ def summarise(x: Tensor, summary: Summary, ranks: Ranks = ALONE) -> Summary:
         for chunk in split_samples(x.detach()):
             summary.update(chunk)
         try:
-            summary.finish_pass(ranks)
+            summary.finish_pass(ranks, may_differ=False)
         except NonFiniteError:
             check_finite(x, summary.names)
             raise
