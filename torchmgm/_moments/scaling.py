@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,11 +43,11 @@ class CellMoments:
         mean = ranks.sum_(self.mean * (self.count / max(count, 1)))
         return CellMoments(count, mean, ranks.sum_(self.squares + (self.mean - mean).square() * self.count))
 
-    @cached_property
+    @property
     def variance(self) -> Tensor:
         return self.squares / self.count
 
-    @cached_property
+    @property
     def constant(self) -> Tensor:
         """Which cells never vary. One sample cannot tell, so then only zeros count."""
         if self.count == 1:
