@@ -68,21 +68,21 @@ def fit(
             the default ``torch.distributed`` group makes the same call and gets the same result.
     """
     settings = Settings(
-        lam,
-        density,
-        select,
-        fdr,
-        method,
-        scale,
-        whiten,
-        modes,
-        rule,
-        lams,
-        folds,
-        gamma,
-        subsamples,
-        instability,
-        seed,
+        lam=lam,
+        density=density,
+        select=select,
+        fdr=fdr,
+        method=method,
+        scale=scale,
+        whiten=whiten,
+        modes=modes,
+        rule=rule,
+        lams=lams,
+        folds=folds,
+        gamma=gamma,
+        subsamples=subsamples,
+        instability=instability,
+        seed=seed,
     )
     recover_from_fork()
     trials = as_trials(x)

@@ -21,7 +21,7 @@ _CRITERIA = {
 _CHEAP_MODE = 2048
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Settings:
     """Plain Python values only, so that they can be stored without pickle. ``fit`` documents them."""
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmgm._memory import require_memory
 from torchmgm._solvers import lasso
-from torchmgm._solvers.solutions import warn_unless_converged
+from torchmgm._solvers.solutions import implied_precision, warn_unless_converged
 from torchmgm._warnings import ConvergenceWarning, warn
 
 TOLERANCE = 1e-7
@@ -38,7 +38,6 @@ def graphical_lasso(
     *,
     penalise_diagonal: bool = False,
     start: PrecisionFit | None = None,
-    tol: float = TOLERANCE,
 ) -> PrecisionFit:
     """Minimise ``−log det Ω + tr(SΩ) + λ Σ|Ω[a, b]|`` for the ``sample`` covariance ``S``, with ``λ > 0``."""
     from torchmgm._solvers.covariance_sweeps import sweep_lasso
@@ -56,7 +55,7 @@ def graphical_lasso(
         bound = (lam * precision.sign()).fill_diagonal_(0)
         return torch.where(precision == 0, lasso.soft_threshold(excess, lam), excess - bound)
 
-    precision, violation = _ascend(sample, covariance, coef, sweep_lasso, lam, breach, tol)
+    precision, violation = _ascend(sample, covariance, coef, sweep_lasso, lam, breach)
     return PrecisionFit(precision, violation, coef, ((covariance - sample) / lam).clamp(-1, 1))
 
 
@@ -70,7 +69,7 @@ def maximum_likelihood(sample: Tensor, adjacency: Tensor) -> Tensor:
 
     def solve(target: Tensor) -> tuple[Tensor, float]:
         start = target.clone(), torch.zeros_like(target)
-        return _ascend(target, *start, sweep_graph, graph.numpy(), lambda _, excess: excess * free, TOLERANCE)
+        return _ascend(target, *start, sweep_graph, graph.numpy(), lambda _, excess: excess * free)
 
     target = _without_constants(sample)
     precision, violation = solve(target)
@@ -100,34 +99,27 @@ def _ascend(
     sweep: Callable[..., float],
     constraint: object,
     breach: Callable[[Tensor, Tensor], Tensor],
-    tol: float,
 ) -> tuple[Tensor, float]:
     """Sweep until ``breach(precision, inverse − sample)`` is small; updates ``covariance`` and ``coef``."""
     scales = lasso.node_scales(sample)
     arrays = sample.numpy(), covariance.numpy(), coef.numpy()
     scale_array = np.ascontiguousarray(scales.numpy())
-    check_below = tol
+    check_below = TOLERANCE
     for sweeps_left in reversed(range(_MAX_SWEEPS)):
         change = sweep(*arrays, constraint, scale_array)
         stuck = sweeps_left == 0 or not change >= 1e-15  # NaN too
         if change > check_below and not stuck:
             continue
-        precision = _precision_of(covariance, coef)
+        precision = implied_precision(coef, (covariance.diagonal() - (coef * covariance).sum(1)).reciprocal())
         factor, indefinite = torch.linalg.cholesky_ex(precision)
         violation = math.inf
         if not indefinite and precision.isfinite().all():
             excess = torch.cholesky_inverse(factor) - sample
             violation = (breach(precision, excess) / scales.outer(scales)).abs().max().item()
-        if violation <= tol or stuck:
+        if violation <= TOLERANCE or stuck:
             break
-        check_below = change * min(max(tol / violation, 0.01), 0.5)
+        check_below = change * min(max(TOLERANCE / violation, 0.01), 0.5)
     if violation == math.inf:  # far from convergence, which the caller reports; stay positive definite
         precision = precision.nan_to_num(0.0, 0.0, 0.0)
         precision.diagonal().copy_(precision.abs().sum(1) + sample.diagonal().reciprocal())
     return precision, violation
-
-
-def _precision_of(covariance: Tensor, coef: Tensor) -> Tensor:
-    diagonal = (covariance.diagonal() - (coef * covariance).sum(1)).reciprocal()
-    rows = -coef * diagonal[:, None]
-    return ((rows + rows.T) / 2).diagonal_scatter(diagonal) + 0.0  # adding zero clears the sign of −0

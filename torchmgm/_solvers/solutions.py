@@ -75,14 +75,19 @@ class Solutions:
 
     def precision(self, step: int) -> Tensor:
         assert self.diagonals is not None
-        rows = (-self.coef(step)).fill_diagonal_(1) * self.diagonals[step][:, None]
-        return (rows + rows.T) / 2 + 0.0  # adding zero clears the sign of −0
+        return implied_precision(self.coef(step), self.diagonals[step])
 
     def support(self, step: int) -> Tensor:
         """``(p, p)`` bool, at an eighth of the coefficients' memory."""
         rows, cols, values = self.entries(step)
         nodes = len(self.counts)
         return values.new_zeros(nodes, nodes, dtype=torch.bool).index_put_((rows, cols), values != 0)
+
+
+def implied_precision(coef: Tensor, diagonal: Tensor) -> Tensor:
+    """The symmetric precision matrix with this ``diagonal`` and these nodewise regressions."""
+    rows = (-coef).fill_diagonal_(1) * diagonal[:, None]
+    return (rows + rows.T) / 2 + 0.0  # adding zero clears the sign of −0
 
 
 def warn_unless_converged(violation: float, tol: float, solver: str) -> None:

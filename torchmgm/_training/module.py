@@ -59,21 +59,21 @@ class MatrixNS(_Base):
         super().__init__()
         folds = check_count("folds", folds, 2)  # labels could not follow shuffled samples
         settings = Settings(
-            lam,
-            density,
-            select,
-            fdr,
-            "ns",
-            scale,
-            whiten,
-            modes,
-            rule,
-            lams,
-            folds,
-            gamma,
-            subsamples,
-            instability,
-            seed,
+            lam=lam,
+            density=density,
+            select=select,
+            fdr=fdr,
+            method="ns",
+            scale=scale,
+            whiten=whiten,
+            modes=modes,
+            rule=rule,
+            lams=lams,
+            folds=folds,
+            gamma=gamma,
+            subsamples=subsamples,
+            instability=instability,
+            seed=seed,
         )
         tol = check_number("tol", tol, positive=True)
         options = {name: value for name, value in asdict(settings).items() if name != "method"}
