@@ -7,16 +7,17 @@ Names load on first use, so the numerical core never imports Lightning or matplo
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchmgm import _threads  # noqa: F401  (notes the process id before any fork)
+from torchmgm._base import threads as _threads  # noqa: F401  (notes the process id before any fork)
 
 if TYPE_CHECKING:
     from torchmgm import callbacks, metrics, nn, optim, plot
-    from torchmgm._data.loading import load
+    from torchmgm._base.warnings import ConvergenceWarning, DataWarning, SelectionWarning
     from torchmgm._data.simulation import Simulation, simulate
     from torchmgm._data.trials import Trials
     from torchmgm._estimate.fitting import fit
     from torchmgm._estimate.paths import PenaltyPath, path
     from torchmgm._estimate.result import Result
+    from torchmgm._readers.loading import load
     from torchmgm._selection.record import Selection
     from torchmgm._training import (
         EEGDataModule,
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
         MatrixNSModule,
         TensorDataModule,
     )
-    from torchmgm._warnings import ConvergenceWarning, DataWarning, SelectionWarning
 
 __version__ = "0.1.0"
 
@@ -53,20 +53,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ConvergenceWarning": "_warnings",
-    "DataWarning": "_warnings",
+    "ConvergenceWarning": "_base.warnings",
+    "DataWarning": "_base.warnings",
     "EEGDataModule": "_training",
     "MatrixNSModule": "_training",
     "MatrixNormalDataModule": "_training",
     "PenaltyPath": "_estimate.paths",
     "Result": "_estimate.result",
     "Selection": "_selection.record",
-    "SelectionWarning": "_warnings",
+    "SelectionWarning": "_base.warnings",
     "Simulation": "_data.simulation",
     "TensorDataModule": "_training",
     "Trials": "_data.trials",
     "fit": "_estimate.fitting",
-    "load": "_data.loading",
+    "load": "_readers.loading",
     "path": "_estimate.paths",
     "simulate": "_data.simulation",
 }

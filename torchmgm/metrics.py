@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmgm._base.rules import pair_count
+from torchmgm._base.validation import check_number
+from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.paths import PenaltyPath
-from torchmgm._graph import pair_count
-from torchmgm._validation import check_number
-from torchmgm._warnings import SelectionWarning, warn
 
 __all__ = ["Recovery", "connectivity", "f1", "partial_auc", "recovery", "roc", "scalp_side"]
 

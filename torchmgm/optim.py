@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmgm._base.validation import check_number
 from torchmgm._solvers.lasso import soft_threshold
 from torchmgm._solvers.proximal import Momentum, accelerated_step
-from torchmgm._validation import check_number
 
 __all__ = ["ProximalGradient"]
 

@@ -4,6 +4,7 @@ import argparse
 import itertools
 import multiprocessing
 import os
+import sys
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
@@ -18,6 +19,9 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import torchmgm
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from real_data import data_path, uci_archive  # noqa: F401  (for the studies)
 
 Setting = dict[str, Any]
 Row = dict[str, Any]
@@ -115,9 +119,3 @@ def panel_grid(rows: pd.DataFrame, down: list[str], across: list[str]) -> tuple[
         axes[row, column].set_title(", ".join(f"{key} {part[key].iloc[0]}" for key in down + across), fontsize=9)
         cells.append((axes[row, column], part))
     return figure, cells
-
-
-def uci_archive() -> Path:
-    if not os.environ.get("TORCHMGM_DATA"):
-        raise SystemExit("set TORCHMGM_DATA to the folder that holds uci/smni_eeg_data.tar.gz")
-    return Path(os.environ["TORCHMGM_DATA"]) / "uci" / "smni_eeg_data.tar.gz"

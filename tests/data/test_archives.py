@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from tests.data.uci_files import tar_bytes, tgz_bytes, uci_text, uci_values, zip_bytes
 from torchmgm import DataWarning, load
-from torchmgm._data import archives
+from torchmgm._readers import archives
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from torchmgm._data.download import UCI_SHA256, default_cache, download_uci
+from torchmgm._readers.download import UCI_SHA256, default_cache, download_uci
 
 CONTENT = bytes(range(256)) * 1000
 SHA256 = hashlib.sha256(CONTENT).hexdigest()

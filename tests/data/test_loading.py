@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from tests.data.uci_files import uci_text, uci_values
 from torchmgm import Trials, load
-from torchmgm._data.loading import as_trials
+from torchmgm._readers.loading import as_trials
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchmgm import DataWarning, load
-from torchmgm._data.loading import as_trials
+from torchmgm._readers.loading import as_trials
 
 mne = pytest.importorskip("mne")
 pytestmark = pytest.mark.filterwarnings("error::torchmgm.DataWarning")

@@ -11,7 +11,9 @@ import torch
 
 import torchmgm
 from tests import reference
-from torchmgm import _progress, _threads
+from torchmgm._base import progress as _progress
+from torchmgm._base import threads as _threads
+from torchmgm._base.matrices import correlation_form
 from torchmgm._solvers import lasso, nodewise, proximal
 
 KINDS = ["random", "wide", "duplicates", "sums", "signs", "equicorrelated", "uneven", "near duplicates"]
@@ -86,7 +88,7 @@ def test_no_penalty_gives_least_squares_even_when_supports_outgrow_the_buffer():
 
 
 def test_the_kkt_check_agrees_with_the_reference_on_a_wrong_answer():
-    gram = lasso.correlation_form(hard_gram("random", 1))
+    gram = correlation_form(hard_gram("random", 1))
     wrong = nodewise.solve(gram, 0.1)
     assert lasso.kkt_violation(gram, wrong, 0.2).item() == pytest.approx(reference.kkt_violation(gram, wrong, 0.2))
     assert lasso.kkt_violation(gram, wrong, 0.2) > 0.09

@@ -5,8 +5,8 @@ from sklearn.covariance import graphical_lasso as sklearn_glasso
 
 import torchmgm
 from tests import reference
+from torchmgm._base.matrices import correlation_form
 from torchmgm._solvers import precision
-from torchmgm._solvers.lasso import correlation_form
 
 
 def glasso_violation(sample, estimate, lam, diagonal=0.0):

@@ -8,9 +8,9 @@ from torch.utils.data import DataLoader
 
 import torchmgm
 from torchmgm import MatrixNSModule
+from torchmgm._base.ranks import ALONE
 from torchmgm._estimate.settings import Settings
 from torchmgm._moments.scaling import CellMoments, Scaling
-from torchmgm._ranks import ALONE
 from torchmgm._training.learner import Learner
 from torchmgm._training.reading import Reading
 from torchmgm.optim import ProximalGradient

@@ -16,7 +16,7 @@ from torchmgm import (
     MatrixNSModule,
     TensorDataModule,
 )
-from torchmgm._data import download
+from torchmgm._readers import download
 
 pytestmark = pytest.mark.filterwarnings("error::torchmgm.ConvergenceWarning", "error::torchmgm.DataWarning")
 

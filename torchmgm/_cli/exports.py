@@ -7,9 +7,9 @@ from pathlib import Path
 
 import networkx as nx
 
+from torchmgm._base.files import atomic_write
+from torchmgm._base.validation import Name, mode_label
 from torchmgm._estimate.result import Result
-from torchmgm._files import atomic_write
-from torchmgm._validation import Name, mode_label
 from torchmgm.plot import heatmap
 from torchmgm.plot._figures import graph_title, is_eeg, suitable_drawing, titled_axes
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from torchmgm._cli import exports
 from torchmgm._cli.folder import OutputFolder
-from torchmgm._data.loading import load
 from torchmgm._estimate.fitting import fit
 from torchmgm._estimate.settings import Settings
+from torchmgm._readers.loading import load
 
 
 def run(source: str, out: Path, overwrite: bool = False, **options: Any) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from torchmgm._validation import shorten
+from torchmgm._base.validation import shorten
 
 
 class OutputFolder:

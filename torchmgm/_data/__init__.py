@@ -1,1 +1,1 @@
-"""Trials, simulation, and one reader for each file format."""
+"""Trials, and their simulation."""

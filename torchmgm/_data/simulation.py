@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmgm._base.validation import Mode, check_choice, check_count, check_number, mode_index
 from torchmgm._data.trials import Trials
-from torchmgm._validation import Mode, check_choice, check_count, check_number, mode_index
 
 Matrix = NDArray[np.float64]
 

@@ -1,12 +1,13 @@
 """Samples together with the names of their nodes."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchmgm._validation import Name, as_samples, mode_label, shorten
+from torchmgm._base.validation import Name, as_samples_or_runs, check_number, mode_label, shorten
 
 Position = tuple[float, float, float]
 
@@ -15,9 +16,11 @@ class Trials:
     """Samples with named nodes.
 
     Attributes:
-        data: ``(n, p, q, ...)`` tensor.
+        data: ``(n, p, q, ...)`` tensor. Series of unequal lengths have none; see ``runs``.
         names: for each mode, its nodes' names. A mode given no names counts from 0.
         positions: row name to head coordinates (x to the right, y to the nose, z up), where known.
+        sfreq: the last mode's sampling rate in hertz, where known.
+        subjects, conditions: each sample's, where known.
     """
 
     def __init__(
@@ -25,9 +28,13 @@ class Trials:
         data: Any,
         names: Sequence[Sequence[Name] | None] | None = None,
         positions: Mapping[str, Position] | None = None,
+        *,
+        sfreq: float | None = None,
+        subjects: Sequence[Name] | None = None,
+        conditions: Sequence[Name] | None = None,
     ) -> None:
-        self.data = as_samples(data)
-        shape = self.data.shape[1:]
+        self._samples = as_samples_or_runs(data)
+        shape = self.shape
         given = [] if names is None else list(names)
         if len(given) > len(shape) or any(isinstance(each, str) for each in given):
             raise ValueError(f"names must hold one list for each of the {len(shape)} modes, or None for it")
@@ -36,13 +43,73 @@ class Trials:
         self.positions: dict[str, Position] = {
             str(name): (float(x), float(y), float(z)) for name, (x, y, z) in (positions or {}).items()
         }
+        self.sfreq = None if sfreq is None else check_number("sfreq", sfreq, positive=True)
+        self.subjects = _sample_labels("subjects", subjects, len(self))
+        self.conditions = _sample_labels("conditions", conditions, len(self))
+
+    @property
+    def data(self) -> Tensor:
+        if not isinstance(self._samples, Tensor):
+            lengths = [run.shape[-1] for run in self._samples]
+            raise ValueError(
+                f"the samples differ in length, from {min(lengths)} to {max(lengths)}, so they form no single array: "
+                "use .runs, or cut them to one length with window="
+            )
+        return self._samples
+
+    @data.setter
+    def data(self, samples: Tensor) -> None:
+        self._samples = samples
+
+    @property
+    def runs(self) -> tuple[Tensor, ...]:
+        """Each sample by itself, whatever its length."""
+        return tuple(self._samples)
+
+    @property
+    def equal_lengths(self) -> bool:
+        return isinstance(self._samples, Tensor)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The longest sample's."""
+        if isinstance(self._samples, Tensor):
+            return tuple(self._samples.shape[1:])
+        return max(tuple(run.shape) for run in self._samples)
+
+    def by_subject(self) -> Mapping[str, "Trials"]:
+        """Each subject's own trials, in order of first appearance."""
+        if self.subjects is None:
+            raise ValueError("these trials do not say whose they are: pass subjects= to Trials")
+        indices = defaultdict(list)
+        for index, subject in enumerate(self.subjects):
+            indices[subject].append(index)
+        return {subject: self._take(own) for subject, own in indices.items()}
+
+    def _take(self, indices: list[int]) -> "Trials":
+        samples = [self._samples[index] for index in indices]
+        longest = max(sample.shape[-1] for sample in samples)
+        return Trials(
+            samples,
+            [*self.names[:-1], self.names[-1][:longest]],
+            self.positions,
+            sfreq=self.sfreq,
+            subjects=self.subjects and [self.subjects[index] for index in indices],
+            conditions=self.conditions and [self.conditions[index] for index in indices],
+        )
 
     def __len__(self) -> int:
-        return len(self.data)
+        return len(self._samples)
 
     def __repr__(self) -> str:
-        shape = " × ".join(map(str, self.data.shape[1:]))
+        shape = f"{'' if self.equal_lengths else 'up to '}{' × '.join(map(str, self.shape))}"
         return f"Trials({len(self)} samples of {shape}; rows {shorten(self.names[0], 4)})"
+
+
+def _sample_labels(what: str, labels: Sequence[Name] | None, count: int) -> tuple[str, ...] | None:
+    if labels is not None and (isinstance(labels, str) or len(labels) != count):
+        raise ValueError(f"{what} must hold one label for each of the {count} samples")
+    return None if labels is None else tuple(map(str, labels))
 
 
 def _node_names(names: Sequence[Name] | None, size: int, mode: int) -> tuple[Name, ...]:

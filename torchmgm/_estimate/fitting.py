@@ -5,17 +5,17 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmgm._data.loading import as_trials
+from torchmgm._base.ranks import ALONE, Ranks
+from torchmgm._base.threads import recover_from_fork
+from torchmgm._base.validation import Mode
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.methods import ESTIMATORS, Estimator, FlipFlop
 from torchmgm._estimate.result import ModeFit, Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._moments.diagnostics import check_repeats
 from torchmgm._moments.summary import summarise
-from torchmgm._ranks import ALONE, Ranks
+from torchmgm._readers.loading import as_trials
 from torchmgm._selection.choice import choose
-from torchmgm._threads import recover_from_fork
-from torchmgm._validation import Mode
 
 _PROXIMAL_COPIES = 8  # the dense matrices that the torch solver holds
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmgm._base.warnings import ConvergenceWarning, warn
 from torchmgm._moments.scaling import multiply_others, unfold
 from torchmgm._solvers.precision import PrecisionFit, graphical_lasso
-from torchmgm._warnings import ConvergenceWarning, warn
 
 _SETTLED = 1e-5
 _MAX_ROUNDS = 500

@@ -9,10 +9,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import correlation_form, node_scales
+from torchmgm._base.progress import Progress
+from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._estimate.flip_flop import FlipFlopFit, flip_flop
 from torchmgm._moments.summary import Summary, summarise
-from torchmgm._progress import Progress
-from torchmgm._ranks import ALONE, Ranks
 from torchmgm._solvers import lasso, nodewise, precision
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
 
@@ -75,11 +76,11 @@ class Gemini(Estimator):
     """The graphical lasso on the Gram matrix's correlation form, with the diagonal unpenalised."""
 
     def lam_max(self, mode: int) -> float:
-        return lasso.lam_max(lasso.correlation_form(self.gram(mode)))
+        return lasso.lam_max(correlation_form(self.gram(mode)))
 
     def trace(self, mode: int, lams: Tensor) -> Solutions:
         gram = self.gram(mode)
-        correlation, scales = lasso.correlation_form(gram), lasso.node_scales(gram).cpu()
+        correlation, scales = correlation_form(gram), node_scales(gram).cpu()
 
         def steps() -> Iterable[tuple[Tensor, float]]:
             fit = None

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmgm import _graph
-from torchmgm._data.loading import as_trials
+from torchmgm._base import rules
+from torchmgm._base.files import field_values
+from torchmgm._base.threads import recover_from_fork
+from torchmgm._base.validation import Mode, Name, mode_index, mode_label
 from torchmgm._estimate import storage
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.settings import Settings, check_grid
-from torchmgm._files import field_values
+from torchmgm._readers.loading import as_trials
 from torchmgm._solvers.solutions import Solutions
-from torchmgm._threads import recover_from_fork
-from torchmgm._validation import Mode, Name, mode_index, mode_label
 
 
 class PenaltyPath:
@@ -42,11 +42,11 @@ class PenaltyPath:
 
     def adjacency(self, i: int, rule: str = "and") -> Tensor:
         """``(p, p)`` bool at ``lams[i]``."""
-        return _graph.adjacency(self._solutions.support(self._step(i)), rule)
+        return rules.adjacency(self._solutions.support(self._step(i)), rule)
 
     def edge_counts(self, rule: str = "and") -> Tensor:
         """``(steps,)`` number of edges, which need not rise as the penalty falls."""
-        return torch.stack([_graph.edge_count(self._solutions.support(i), rule) for i in range(len(self))]).cpu()
+        return torch.stack([rules.edge_count(self._solutions.support(i), rule) for i in range(len(self))]).cpu()
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file that :meth:`load` reads without pickle."""
@@ -62,7 +62,7 @@ class PenaltyPath:
         return len(self.lams)
 
     def __repr__(self) -> str:
-        first, last = (int(_graph.edge_count(self._solutions.support(i), "and")) for i in (0, -1))
+        first, last = (int(rules.edge_count(self._solutions.support(i), "and")) for i in (0, -1))
         return (
             f"PenaltyPath({self._description}; {len(self.names)} nodes; {len(self)} penalties from "
             f"{self.lams[0]:.4g} to {self.lams[-1]:.4g}; {first} to {last} AND edges)"

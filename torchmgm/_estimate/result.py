@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.files import field_values
+from torchmgm._base.matrices import correlation_form
+from torchmgm._base.validation import Mode, Name, Names, mode_index, mode_label
+from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Position
 from torchmgm._estimate import storage
 from torchmgm._estimate.settings import Settings
-from torchmgm._files import field_values
 from torchmgm._moments.summary import Summary
 from torchmgm._selection import edge_tests
 from torchmgm._selection.record import Selection
-from torchmgm._solvers import lasso, precision
+from torchmgm._solvers import precision
 from torchmgm._solvers.solutions import Solutions
-from torchmgm._validation import Mode, Name, Names, mode_index, mode_label
-from torchmgm._warnings import warn
 
 if TYPE_CHECKING:
     import networkx
@@ -103,7 +104,7 @@ class Result:
 
     def adjacency(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
         """``(p, p)`` bool."""
-        return _graph.adjacency(self._fit(mode).solution.support(0), self._rule(rule))
+        return rules.adjacency(self._fit(mode).solution.support(0), self._rule(rule))
 
     def pvalues(self, mode: Mode = "row") -> Tensor:
         """``(p, p)`` asymptotic two-sided p-values for every pair, unadjusted, with ones on the diagonal."""
@@ -136,12 +137,12 @@ class Result:
         """
         fit, index = self._fit(mode), mode_index(mode, len(self._names))
         edges = self.adjacency(mode, rule)
-        attributes = {"weight": _graph.edge_weights(self.coef(mode), self._rule(rule))}
+        attributes = {"weight": rules.edge_weights(self.coef(mode), self._rule(rule))}
         if statistics or (statistics is None and len(edges) <= _STATISTICS_LIMIT):
-            attributes["partial_correlation"] = -lasso.correlation_form(self.precision(mode, rule))
+            attributes["partial_correlation"] = -correlation_form(self.precision(mode, rule))
             if statistics or (fit.effective_size is not None and not fit.dependent):
                 attributes["pvalue"] = self.pvalues(mode)
-        graph = _graph.to_networkx(edges, attributes, self._names[index], self._positions if index == 0 else {})
+        graph = rules.to_networkx(edges, attributes, self._names[index], self._positions if index == 0 else {})
         graph.graph.update(mode=mode_label(index), rule=self._rule(rule))
         return graph
 
@@ -189,7 +190,7 @@ class Result:
     def _describe(self, mode: int) -> str:
         nodes, selection = len(self._names[mode]), self.selection(mode)
         edges = int(self.adjacency(mode).count_nonzero()) // 2
-        density = edges / max(_graph.pair_count(nodes), 1)
+        density = edges / max(rules.pair_count(nodes), 1)
         text = f"{nodes} node{'s' * (nodes != 1)}, {edges} edge{'s' * (edges != 1)} (density {density:.3f})"
         if selection.expected_fdr is not None:
             return f"{text}, about {selection.expected_fdr:.0%} of them false under the model"

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from torchmgm._graph import RULES
+from torchmgm._base.rules import RULES
+from torchmgm._base.validation import Names, check_choice, check_count, check_number, mode_index
 from torchmgm._moments.scaling import SCALES
 from torchmgm._moments.summary import Summary
-from torchmgm._validation import Names, check_choice, check_count, check_number, mode_index
 
 METHODS = ("ns", "gemini", "flipflop")
 CROSS_VALIDATIONS = ("cv", "cv-1se", "cv-node", "cv-node-1se")

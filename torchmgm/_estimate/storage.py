@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmgm._files import atomic_write, check_version
+from torchmgm._base.files import atomic_write, check_version
 
 FORMAT_VERSION = 1
 

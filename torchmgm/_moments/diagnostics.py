@@ -6,11 +6,11 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed
+from torchmgm._base.ranks import Ranks
+from torchmgm._base.validation import Names, describe_cell, mode_label, shorten
+from torchmgm._base.warnings import warn
 from torchmgm._moments.scaling import CellMoments, Scaling, unfold
-from torchmgm._ranks import Ranks
-from torchmgm._solvers.lasso import correlation_form, eigenvalues_exceed
-from torchmgm._validation import Names, describe_cell, mode_label, shorten
-from torchmgm._warnings import warn
 
 # Eigenvalues of a correlation matrix. Rounding the data can lift a null one well above the first, so
 # up to the second it also counts as null if a wide gap sets it apart from the rest.

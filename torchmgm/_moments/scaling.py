@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmgm._ranks import Ranks
+from torchmgm._base.ranks import Ranks
 
 SCALES = ("standardize", "center", "none")
 

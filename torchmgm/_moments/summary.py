@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmgm._files import field_values
-from torchmgm._memory import require_memory
+from torchmgm._base.files import field_values
+from torchmgm._base.matrices import node_scales
+from torchmgm._base.memory import require_memory
+from torchmgm._base.ranks import ALONE, Ranks
+from torchmgm._base.validation import Names, check_finite, split_samples
 from torchmgm._moments import diagnostics, whitening
 from torchmgm._moments.scaling import CellMoments, Scaling, multiply_others, unfold
 from torchmgm._moments.whitening import Whitener
-from torchmgm._ranks import ALONE, Ranks
-from torchmgm._solvers.lasso import node_scales
-from torchmgm._validation import Names, check_finite, split_samples
 
 
 @dataclass

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmgm._solvers.lasso import correlation_form, node_scales
+from torchmgm._base.matrices import correlation_form, node_scales
 
 # Every pass refits all modes at once, so a mode's Gram matrix descends from its own of two passes
 # before. An odd count makes that line start at the plain estimate rather than at the identity.

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import node_scales
+from torchmgm._base.validation import mode_label
+from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.methods import Estimator
 from torchmgm._estimate.settings import CROSS_VALIDATIONS, Settings
 from torchmgm._selection import criteria, edge_tests, resampling
@@ -13,8 +16,6 @@ from torchmgm._selection.posterior import best_expected_f1
 from torchmgm._selection.record import Selection
 from torchmgm._solvers import lasso
 from torchmgm._solvers.solutions import Solutions
-from torchmgm._validation import mode_label
-from torchmgm._warnings import SelectionWarning, warn
 
 _STRONG_EVIDENCE = math.log(10)
 _MANY_FALSE = 1 / 3
@@ -106,7 +107,7 @@ def _reason_to_doubt(estimator: Estimator, mode: int, edges: Tensor | None = Non
 def _refit(gram: Tensor, edges: Tensor) -> Solutions:
     """Least squares on each node's neighbours."""
     coef = lasso.solve_on_support(gram, edges, gram)
-    scales = lasso.node_scales(gram)
+    scales = node_scales(gram)
     violation = (lasso.gradient(gram, coef) * edges / scales.outer(scales)).abs().max().item()
     return Solutions.of_steps([coef.to_sparse()], violation)
 

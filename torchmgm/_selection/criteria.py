@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.matrices import correlation_form
+from torchmgm._base.progress import Progress
+from torchmgm._base.validation import mode_label
+from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.methods import Estimator
-from torchmgm._progress import Progress
 from torchmgm._selection.record import Selection, warn_at_grid_end
 from torchmgm._solvers import lasso
-from torchmgm._validation import mode_label
-from torchmgm._warnings import SelectionWarning, warn
 
 _DESCENT = 0.7
 _SMALLEST_RATIO = 1e-6
@@ -24,7 +25,7 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
     The count is not monotone in λ. So this descends to the first bracket in which it crosses the
     target, bisects that, and keeps the best penalty of all that it tried.
     """
-    pairs = _graph.pair_count(estimator.summary.shape[mode])
+    pairs = rules.pair_count(estimator.summary.shape[mode])
     target = round(density * pairs)
     largest = estimator.lam_max(mode) or 1.0
     counts, sparse, dense = {largest: 0}, largest, 0.0
@@ -35,7 +36,7 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
     ):
         lam = math.sqrt(sparse * dense) if dense else sparse * _DESCENT
         solutions = estimator.trace(mode, torch.tensor([lam], dtype=torch.float64, device="cpu"))
-        counts[lam] = int(_graph.edge_count(solutions.support(0), rule))
+        counts[lam] = int(rules.edge_count(solutions.support(0), rule))
         sparse, dense = (lam, dense) if counts[lam] < target else (sparse, lam)
     tried = sorted(counts, reverse=True)
     best = min(range(len(tried)), key=lambda step: abs(counts[tried[step]] - target))
@@ -51,12 +52,12 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
 
 def by_ebic(estimator: Estimator, mode: int, lams: Tensor, gamma: float, rule: str) -> Selection:
     """The extended BIC of each graph's pseudo-likelihood, refitted without the penalty's shrinkage."""
-    gram, size = lasso.correlation_form(estimator.gram(mode)), estimator.effective_size(mode)
+    gram, size = correlation_form(estimator.gram(mode)), estimator.effective_size(mode)
     cost_of_edge = math.log(size) + 4 * gamma * math.log(len(gram))
     solutions, scores = estimator.trace(mode, lams), torch.full_like(lams, torch.inf)
     with Progress("EBIC", len(lams)) as progress:
         for step in range(len(lams)):
-            edges = _graph.adjacency(solutions.support(step), rule)
+            edges = rules.adjacency(solutions.support(step), rule)
             if edges.sum(1).max() > size / 2:  # a refit this large interpolates, and its likelihood means nothing
                 break
             variances = lasso.squared_errors(gram, lasso.solve_on_support(gram, edges, gram))

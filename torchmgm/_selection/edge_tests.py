@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmgm._memory import require_memory
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, pairs
+from torchmgm._base.memory import require_memory
 from torchmgm._moments.diagnostics import numerical_rank
 from torchmgm._solvers import lasso, nodewise
 
@@ -13,7 +14,7 @@ from torchmgm._solvers import lasso, nodewise
 def z_scores(gram: Tensor, size: float) -> Tensor:
     """``(p, p)``, near N(0, 1) where there is no edge, and signed as the partial correlation."""
     require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
-    correlation = lasso.correlation_form(gram).fill_diagonal_(1)
+    correlation = correlation_form(gram).fill_diagonal_(1)
     return _debiased(correlation, _pilot_regressions(correlation, size), size)
 
 
@@ -63,12 +64,8 @@ def sharpened(gram: Tensor, z: Tensor, size: float) -> Tensor:
 
     Leaving out a doubtful neighbour is harmless only if the nodes are weakly correlated.
     """
-    correlation = lasso.correlation_form(gram)
-    if not lasso.eigenvalues_exceed(correlation, 0.25):
+    correlation = correlation_form(gram)
+    if not eigenvalues_exceed(correlation, 0.25):
         return z
     certain = z.abs() > 2 * math.sqrt(math.log(len(z)))
     return _debiased(correlation, lasso.solve_on_support(correlation, certain, correlation), size)
-
-
-def pairs(matrix: Tensor) -> Tensor:
-    return matrix[torch.ones_like(matrix, dtype=torch.bool).triu(1)]

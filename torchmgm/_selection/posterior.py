@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmgm._selection.edge_tests import pairs
+from torchmgm._base.matrices import pairs
 
 _Z_LIMIT = 12.0
 _BINS_PER_UNIT = 20

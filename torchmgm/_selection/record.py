@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchmgm._validation import mode_label
-from torchmgm._warnings import SelectionWarning, warn
+from torchmgm._base.validation import mode_label
+from torchmgm._base.warnings import SelectionWarning, warn
 
 
 @dataclass

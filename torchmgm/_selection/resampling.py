@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.progress import Progress
+from torchmgm._base.validation import split_samples
 from torchmgm._estimate.methods import Estimator
-from torchmgm._progress import Progress
 from torchmgm._selection.record import Selection, warn_at_grid_end
-from torchmgm._validation import split_samples
 
 
 def by_cross_validation(
@@ -68,14 +68,14 @@ def by_stars(
             for mode, lams in grids.items():
                 solutions = part.trace(mode, lams)
                 for step in range(len(lams)):
-                    votes[mode][step] += _graph.adjacency(solutions.support(step), rule)
+                    votes[mode][step] += rules.adjacency(solutions.support(step), rule)
             progress.advance()
 
     selections = {}
     for mode, lams in grids.items():
         # Two subsamples disagree on a pair with chance 2θ(1 − θ); the full matrix counts each pair twice.
         disagreements = torch.stack([(each * (subsamples - each)).sum() for each in votes[mode]]).double().cpu()
-        scores = disagreements / subsamples**2 / max(_graph.pair_count(shape[mode]), 1)
+        scores = disagreements / subsamples**2 / max(rules.pair_count(shape[mode]), 1)
         best = ((scores.cummax(0).values <= instability).sum() - 1).clamp(min=0)
         warn_at_grid_end(best, lams, mode, "StARS")
         selections[mode] = Selection(lams[best], lams, scores)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import node_scales
+
 ALL_NODES = slice(None)
 Penalty = float | Tensor
 
@@ -28,22 +30,6 @@ def lam_max(gram: Tensor) -> float:
     # Without its first entry, the flat matrix folds so that the diagonal fills the last column.
     off_diagonal = gram.flatten()[1:].view(size - 1, size + 1)[:, :-1]
     return max(off_diagonal.amax().item(), -off_diagonal.amin().item())
-
-
-def node_scales(gram: Tensor) -> Tensor:
-    """``(..., p)`` root mean square of each node; 1 for a constant node, so that it can divide."""
-    diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    return torch.where(diagonal > 0, diagonal, 1.0).sqrt()
-
-
-def correlation_form(gram: Tensor) -> Tensor:
-    scales = node_scales(gram)
-    return gram / scales[..., :, None] / scales[..., None, :]
-
-
-def eigenvalues_exceed(correlation: Tensor, bound: float) -> bool:
-    """By a Cholesky factorisation, which is far cheaper than the eigenvalues. Constant nodes do not count."""
-    return not torch.linalg.cholesky_ex(correlation.clone().fill_diagonal_(1 - bound)).info
 
 
 def gradient(gram: Tensor, coef: Tensor, nodes: slice = ALL_NODES) -> Tensor:

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmgm._progress import Progress
-from torchmgm._ranks import ALONE, Ranks
-from torchmgm._solvers import lasso, proximal
+from torchmgm._base.matrices import node_scales
+from torchmgm._base.progress import Progress
+from torchmgm._base.ranks import ALONE, Ranks
+from torchmgm._base.threads import map_threads, recover_from_fork
+from torchmgm._solvers import proximal
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
-from torchmgm._threads import map_threads, recover_from_fork
 
 TOLERANCE = 1e-9
 
@@ -64,7 +65,7 @@ def _trace_compiled(grams: Tensor, lams: Tensor, first: int) -> Solutions:
     from torchmgm._solvers import active_set  # numba takes a while to import
 
     size, (problems, steps) = grams.shape[-1], lams.shape
-    gram_array, scales = grams.contiguous().numpy(), lasso.node_scales(grams).contiguous().numpy()
+    gram_array, scales = grams.contiguous().numpy(), node_scales(grams).contiguous().numpy()
     lam_array = np.array(lams.cpu().numpy(), dtype=np.float64, order="C")
     counts = np.empty((problems, steps), np.int64)
 

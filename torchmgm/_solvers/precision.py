@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmgm._memory import require_memory
+from torchmgm._base.matrices import node_scales
+from torchmgm._base.memory import require_memory
+from torchmgm._base.warnings import ConvergenceWarning, warn
 from torchmgm._solvers import lasso
 from torchmgm._solvers.solutions import implied_precision, warn_unless_converged
-from torchmgm._warnings import ConvergenceWarning, warn
 
 TOLERANCE = 1e-7
 
@@ -101,7 +102,7 @@ def _ascend(
     breach: Callable[[Tensor, Tensor], Tensor],
 ) -> tuple[Tensor, float]:
     """Sweep until ``breach(precision, inverse − sample)`` is small; updates ``covariance`` and ``coef``."""
-    scales = lasso.node_scales(sample)
+    scales = node_scales(sample)
     arrays = sample.numpy(), covariance.numpy(), coef.numpy()
     scale_array = np.ascontiguousarray(scales.numpy())
     check_below = TOLERANCE

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import node_scales
 from torchmgm._solvers import lasso
 from torchmgm._solvers.lasso import ALL_NODES, Penalty
 
@@ -50,7 +51,7 @@ def accelerated_step(coef: Tensor, descent: Tensor, threshold: Penalty, momentum
 
 def _step_sizes(gram: Tensor) -> Tensor:
     """``(..., p)`` safe step for each coefficient, by Gershgorin's bound on the correlation form."""
-    scales = lasso.node_scales(gram)
+    scales = node_scales(gram)
     bound = (gram.abs() / scales[..., None, :]).sum(-1) * scales
     return torch.where(bound > 0, bound, 1.0).reciprocal()
 
@@ -63,7 +64,7 @@ def step_size(gram: Tensor) -> Tensor:
 
 def working_set(gram: Tensor, coef: Tensor, grad: Tensor, lam: Penalty, width: int, nodes: slice) -> Tensor:
     """``(..., m, width)`` indices: each node's support, then the others that most want to join it."""
-    urge = (grad.abs() - lam) / lasso.node_scales(gram)[..., None, :]
+    urge = (grad.abs() - lam) / node_scales(gram)[..., None, :]
     urge.masked_fill_(coef != 0, torch.inf)
     urge.diagonal(nodes.start or 0, -2, -1).fill_(-torch.inf)
     return urge.topk(min(width, gram.shape[-1] - 1), sorted=False).indices

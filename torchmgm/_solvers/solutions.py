@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmgm._warnings import ConvergenceWarning, warn
+from torchmgm._base.warnings import ConvergenceWarning, warn
 
 
 @dataclass

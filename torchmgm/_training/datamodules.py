@@ -12,12 +12,12 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
-from torchmgm._data.loading import as_trials, load
+from torchmgm._base.validation import Mode, check_count, check_finite
 from torchmgm._data.simulation import simulate
 from torchmgm._data.trials import Trials
 from torchmgm._moments.diagnostics import check_repeats
+from torchmgm._readers.loading import as_trials, load
 from torchmgm._training.reading import ranks_of
-from torchmgm._validation import Mode, check_count, check_finite
 
 if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule as _Base
@@ -204,6 +204,6 @@ class EEGData(_TrialsData):
     def _file(self) -> Any:
         if not self._download:
             return self._path
-        from torchmgm._data import download
+        from torchmgm._readers import download
 
         return download.download_uci(download.default_cache() if self._path is None else Path(self._path).expanduser())

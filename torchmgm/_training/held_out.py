@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmgm._ranks import Ranks
+from torchmgm._base.ranks import Ranks
+from torchmgm._base.validation import mode_label
 from torchmgm._solvers import lasso
 from torchmgm._training.learner import Learner
 from torchmgm._training.reading import Reading
-from torchmgm._validation import mode_label
 
 
 class HeldOutError:

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.files import check_version, field_values
+from torchmgm._base.ranks import Ranks
+from torchmgm._base.validation import mode_label
 from torchmgm._data.trials import Position
 from torchmgm._estimate.methods import NeighbourhoodSelection
 from torchmgm._estimate.result import ModeFit, Result
 from torchmgm._estimate.settings import Settings
-from torchmgm._files import check_version, field_values
 from torchmgm._moments.summary import Summary
-from torchmgm._ranks import Ranks
 from torchmgm._selection.choice import choose
 from torchmgm._selection.record import Selection
 from torchmgm._solvers import lasso, proximal
 from torchmgm._solvers.solutions import Solutions
-from torchmgm._validation import mode_label
 from torchmgm.nn import NodewiseRegression
 
 CHECKPOINT_VERSION = 1
@@ -126,7 +126,7 @@ class Learner(nn.Module):
             penalty = 0.0 if lam is None else (lam * weight.abs()).sum(1)
             losses.append((lasso.squared_errors(gram, weight) / 2 + penalty).mean())
             violations.append(self._violation(mode))
-            metrics[f"train/{mode_label(mode)}_edges"] = _graph.edge_count(weight, self.settings.rule).double()
+            metrics[f"train/{mode_label(mode)}_edges"] = rules.edge_count(weight, self.settings.rule).double()
         if not losses:
             return {}
         return {

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from torchmgm._base.validation import Mode, check_count, check_number
+from torchmgm._base.warnings import ConvergenceWarning, warn
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
@@ -15,8 +17,6 @@ from torchmgm._solvers import nodewise, proximal
 from torchmgm._training.held_out import HeldOutError
 from torchmgm._training.learner import Learner
 from torchmgm._training.reading import Reading, check_loader, ranks_of, samples_of
-from torchmgm._validation import Mode, check_count, check_number
-from torchmgm._warnings import ConvergenceWarning, warn
 from torchmgm.optim import ProximalGradient
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from torchmgm._ranks import ALONE, Ranks
-from torchmgm._validation import Names, as_samples, describe_cell
-from torchmgm._warnings import warn
+from torchmgm._base.ranks import ALONE, Ranks
+from torchmgm._base.validation import Names, as_samples, describe_cell
+from torchmgm._base.warnings import warn
 
 _NOWHERE = 2**62
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchmgm import _graph
+from torchmgm._base import rules
 from torchmgm._training.module import MatrixNS
 from torchmgm.callbacks._snapshots import Snapshot, can_be_watched
 from torchmgm.callbacks._watcher import Log, Watcher
@@ -52,7 +52,7 @@ class GraphLogging(Watcher):
     def _draw(self, log: Log, snapshots: list[Snapshot], final: bool) -> None:
         of_eeg = False
         for snapshot in snapshots:
-            for rule in _graph.RULES:
+            for rule in rules.RULES:
                 graph = snapshot.graph(rule)
                 of_eeg = of_eeg or is_eeg(graph)
                 title = graph_title(snapshot.tag, graph, rule) + (" (not converged)" if snapshot.unfinished else "")
@@ -83,7 +83,7 @@ def _final_scores(snapshot: Snapshot) -> dict[str, float]:
 
 
 def _edge_table(snapshot: Snapshot) -> str:
-    total = int(_graph.edge_count(snapshot.coef, snapshot.rule))
+    total = int(rules.edge_count(snapshot.coef, snapshot.rule))
     state = f"under the {snapshot.rule.upper()} rule{' (not converged)' if snapshot.unfinished else ''}"
     if not total:
         return f"No edges {state}."

@@ -8,10 +8,10 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.validation import Name, mode_label
 from torchmgm._data.trials import Position, Trials
 from torchmgm._training.module import MatrixNS
-from torchmgm._validation import Name, mode_label
 from torchmgm.metrics import recovery
 from torchmgm.nn import NodewiseRegression
 from torchmgm.optim import ProximalGradient
@@ -45,15 +45,15 @@ class Snapshot:
         return (self.gram is not None and self.lam is not None) or bool(self.coef.any())
 
     def adjacency(self, rule: str | None = None) -> Tensor:
-        return _graph.adjacency(self.coef, rule or self.rule)
+        return rules.adjacency(self.coef, rule or self.rule)
 
     def graph(self, rule: str) -> nx.Graph:
-        weights = {"weight": _graph.edge_weights(self.coef, rule)}
-        return _graph.to_networkx(self.adjacency(rule), weights, self.names, self.positions if self.mode == 0 else {})
+        weights = {"weight": rules.edge_weights(self.coef, rule)}
+        return rules.to_networkx(self.adjacency(rule), weights, self.names, self.positions if self.mode == 0 else {})
 
     def scores(self) -> dict[str, float]:
         """The number of edges under each rule, and recovery under the rule in use if the truth is known."""
-        scores = {f"edges_{rule}": float(_graph.edge_count(self.coef, rule)) for rule in _graph.RULES}
+        scores = {f"edges_{rule}": float(rules.edge_count(self.coef, rule)) for rule in rules.RULES}
         if self.truth is not None:
             scores |= asdict(recovery(self.adjacency(), self.truth))
         return scores

@@ -8,9 +8,9 @@ import networkx as nx
 import torch
 from torch import Tensor
 
+from torchmgm._base.warnings import ConvergenceWarning
 from torchmgm._estimate.paths import PenaltyPath
 from torchmgm._solvers import lasso, nodewise
-from torchmgm._warnings import ConvergenceWarning
 from torchmgm.callbacks._snapshots import Snapshot
 from torchmgm.callbacks._watcher import Log, Watcher
 from torchmgm.plot._curves import TRACED_EDGES, roc, strongest_edges, support_path, traces

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchmgm._files import check_version
-from torchmgm._validation import check_count
-from torchmgm._warnings import warn
+from torchmgm._base.files import check_version
+from torchmgm._base.validation import check_count
+from torchmgm._base.warnings import warn
 from torchmgm.callbacks._snapshots import Snapshot, can_be_watched, take_snapshots
 from torchmgm.plot._figures import titled_axes
 

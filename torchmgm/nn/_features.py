@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchmgm._base.validation import Mode, as_samples, check_choice, check_number, mode_index
 from torchmgm._moments.scaling import SCALES, batch_gram
-from torchmgm._validation import Mode, as_samples, check_choice, check_number, mode_index
 
 _MOST_AXES = 64  # the samples' order is not known yet
 

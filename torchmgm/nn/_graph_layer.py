@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.validation import Mode, as_samples, check_choice, check_number
 from torchmgm._solvers.implicit import nodewise_lasso
-from torchmgm._validation import Mode, as_samples, check_choice, check_number
 from torchmgm.nn._features import GramTracker
 
 
@@ -40,7 +40,7 @@ class GraphLayer(nn.Module):
         momentum: float | None = 0.1,
     ) -> None:
         super().__init__()
-        check_choice("rule", rule, _graph.RULES)
+        check_choice("rule", rule, rules.RULES)
         self.rule, self.per_sample = rule, per_sample
         # In float64, so that the penalty is the one that was asked for and the graph equals fit()'s.
         log_lam = torch.tensor(math.log(check_number("lam", lam, positive=True)), dtype=torch.float64)
@@ -64,7 +64,7 @@ class GraphLayer(nn.Module):
         return nodewise_lasso(gram, self.lam).to(x.dtype if x.is_floating_point() else torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _graph.edge_weights(self.coef(x), self.rule)
+        return rules.edge_weights(self.coef(x), self.rule)
 
     def extra_repr(self) -> str:
         lam = "?" if self.log_lam.is_meta else f"{self.lam.item():.4g}"

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchmgm import _graph
+from torchmgm._base import rules
+from torchmgm._base.validation import Mode, as_samples, check_count, mode_index
 from torchmgm._solvers import lasso, proximal
-from torchmgm._validation import Mode, as_samples, check_count, mode_index
 from torchmgm.nn._features import GramTracker
 
 
@@ -42,7 +42,7 @@ class NodewiseRegression(nn.Module):
 
     def adjacency(self, rule: str = "and") -> Tensor:
         """``(p, p)`` bool."""
-        return _graph.adjacency(self.coef().detach(), rule)
+        return rules.adjacency(self.coef().detach(), rule)
 
     @property
     def running_gram(self) -> Tensor | None:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 from torch import Tensor
 
-from torchmgm import _graph
+from torchmgm._base import rules
 from torchmgm._estimate.paths import PenaltyPath
 from torchmgm.metrics import recovery
 from torchmgm.metrics import roc as roc_rates
@@ -84,7 +84,7 @@ def traces(graphs: PenaltyPath | Mapping[Any, nx.Graph], ax: Axes | None = None)
 
 def _along_path(path: PenaltyPath) -> dict[tuple[Any, Any], Any]:
     first, second, _ = strongest_edges(path.coef(-1), "or", TRACED_EDGES)
-    weights = torch.stack([_graph.edge_weights(path.coef(i), "or")[first, second] for i in range(len(path))]).T.tolist()
+    weights = torch.stack([rules.edge_weights(path.coef(i), "or")[first, second] for i in range(len(path))]).T.tolist()
     return {(path.names[a], path.names[b]): row for a, b, row in zip(first, second, weights, strict=True)}
 
 
@@ -99,8 +99,8 @@ def _over_steps(graphs: list[nx.Graph]) -> dict[tuple[Any, Any], Any]:
 
 def strongest_edges(coef: Tensor, rule: str, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Both ends and the weight of at most ``count`` edges, strongest first."""
-    first, second = _graph.adjacency(coef, rule).triu(1).nonzero().T
-    weights = _graph.edge_weights(coef, rule)[first, second]
+    first, second = rules.adjacency(coef, rule).triu(1).nonzero().T
+    weights = rules.edge_weights(coef, rule)[first, second]
     order = weights.abs().argsort(descending=True, stable=True)[:count]
     return first[order], second[order], weights[order]
 

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Arc, Circle
 
-from torchmgm._validation import shorten
+from torchmgm._base.validation import shorten
 from torchmgm.metrics import scalp_side
 from torchmgm.plot._electrodes import Point, has_standard_names, measured_places, standard_place
 from torchmgm.plot._style import PLAIN_TEXT, Edges, add_weight_scale, axes_or_new, label, size_in_points

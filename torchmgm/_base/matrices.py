@@ -1,0 +1,25 @@
+"""Small helpers for symmetric ``(..., p, p)`` matrices."""
+
+import torch
+from torch import Tensor
+
+
+def node_scales(gram: Tensor) -> Tensor:
+    """``(..., p)`` root mean square of each node; 1 for a constant node, so that it can divide."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    return torch.where(diagonal > 0, diagonal, 1.0).sqrt()
+
+
+def correlation_form(gram: Tensor) -> Tensor:
+    scales = node_scales(gram)
+    return gram / scales[..., :, None] / scales[..., None, :]
+
+
+def eigenvalues_exceed(correlation: Tensor, bound: float) -> bool:
+    """By a Cholesky factorisation, which is far cheaper than the eigenvalues. Constant nodes do not count."""
+    return not torch.linalg.cholesky_ex(correlation.clone().fill_diagonal_(1 - bound)).info
+
+
+def pairs(matrix: Tensor) -> Tensor:
+    """Each pair's entry once."""
+    return matrix[torch.ones_like(matrix, dtype=torch.bool).triu(1)]

@@ -1,0 +1,142 @@
+"""From whatever the user has to :class:`Trials`. Readers, and their libraries, are imported on first use."""
+
+import importlib
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchmgm._base.validation import check_choice, check_finite, check_number
+from torchmgm._data.trials import Trials
+from torchmgm._readers.arrays import from_array
+from torchmgm._readers.options import Options, parse_axes, parse_columns, parse_names, parse_window
+from torchmgm._readers.picking import pick
+
+# A file's ending, and the module and function that read it. Any other path goes to folders.read_files.
+_READERS = {
+    (".npy",): ("arrays", "read_npy"),
+    (".npz",): ("arrays", "read_npz"),
+    (".pt", ".pth"): ("arrays", "read_pt"),
+    (".mat",): ("matlab", "read_mat"),
+    (".fif", ".fif.gz", ".set", ".edf", ".bdf", ".vhdr"): ("recordings", "read_recording"),
+}
+
+
+def load(
+    source: Any,
+    subject: str | int | Sequence[str | int] | None = None,
+    condition: str | int | Sequence[str | int] | None = None,
+    *,
+    key: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    columns: str | Sequence[str] | Mapping[str, str | None] | None = None,
+    channels: str | int | Sequence[str | int] | None = None,
+    window: str | Sequence[float] | None = None,
+    event: str | int | Sequence[str | int] | None = None,
+    duration: float | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Trials:
+    """Read samples and the names of their nodes. An option that does not apply to the source is an error.
+
+    Args:
+        source: a file, folder or archive; MNE ``Epochs`` or ``Raw``; a long pandas frame; an array or
+            tensor; a list of matrices; or ``Trials``.
+        subject: one or several, for UCI trials and long tables.
+        condition: one or several, for UCI trials, long tables and MNE epochs.
+        key: the entry to read from a ``.npz``, ``.pt`` or ``.mat`` file that holds several.
+        axes: the order in which an array is stored, such as ``("row", "col", "sample")``.
+        columns: a long table's ``(sample, row, column, value)`` columns, or a dict from any of those
+            roles, ``"subject"`` and ``"condition"`` to a column's name.
+        channels: the rows to keep, by name and in this order.
+        window: ``(start, stop)``, the columns to keep, by name and with both ends: seconds for MNE's
+            formats, sample numbers for UCI trials and arrays.
+        event: one or several; cuts a continuous recording into the ``window`` around each.
+        duration: cuts a continuous recording into consecutive trials of this many seconds.
+        encoding: of text tables that are not UTF-8 and have no byte-order mark.
+        decimal: ``"."`` or ``","``, for text tables whose numbers leave it open.
+
+    Returns:
+        Trials whose ``data`` is a finite ``(n, p, q, ...)`` tensor.
+    """
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    options = Options(
+        subject=parse_names("subject", subject),
+        condition=parse_names("condition", condition),
+        key=key,
+        axes=parse_axes(axes),
+        columns=parse_columns(columns),
+        channels=parse_names("channels", channels),
+        window=parse_window(window),
+        event=parse_names("event", event),
+        duration=None if duration is None else check_number("duration", duration, positive=True),
+        encoding=encoding,
+        decimal=decimal,
+    )
+    if isinstance(source, str | os.PathLike):
+        trials, place = _from_path(source, options), os.fspath(source)
+    else:
+        trials, place = _from_object(source, options), "the data"
+    if not len(trials):
+        raise ValueError(f"found no trials in {place}")
+    check_finite(trials.data, trials.names, place)
+    return trials
+
+
+def as_trials(x: Any) -> Trials:
+    """Trials from the data that ``fit`` takes. Arrays and ``Trials`` pass without a look at their values."""
+    if isinstance(x, Trials):
+        return x
+    if isinstance(x, str | os.PathLike):
+        raise TypeError(f"expected data, got the path {os.fspath(x)!r}; read it with torchmgm.load first")
+    return Trials(x) if hasattr(x, "__dlpack__") else _from_object(x, Options())
+
+
+def _from_path(source: str | os.PathLike[str], options: Options) -> Trials:
+    path = Path(source).expanduser()
+    if source == "" or not path.exists():
+        raise FileNotFoundError(f"no such file or folder: {os.fspath(source)!r}")
+    for endings, (module, function) in _READERS.items():
+        if path.name.lower().endswith(endings) and path.is_file():
+            trials: Trials = getattr(importlib.import_module(f"torchmgm._readers.{module}"), function)(path, options)
+            return trials
+    from torchmgm._readers.folders import read_files
+
+    return read_files(path, options)
+
+
+def _from_object(x: Any, options: Options) -> Trials:
+    if isinstance(x, Trials):
+        options.allow(source="Trials")
+        return pick(x, options, "the trials")
+    if _is_recording(x):
+        from torchmgm._readers.epochs import from_mne
+
+        return from_mne(x, options, f"the {type(x).__name__}")
+    if _is_frame(x):
+        from torchmgm._readers.folders import read_frame
+
+        return read_frame(x, options)
+    items = x if isinstance(x, list | tuple) else ()
+    if items and all(map(_is_frame, items)):
+        from torchmgm._readers.folders import read_frames
+
+        return read_frames(items, options)
+    for item in items:
+        # Stacked as plain arrays, these would be lined up by position and lose their names.
+        if isinstance(item, Trials | str | os.PathLike) or _is_frame(item) or _is_recording(item):
+            raise TypeError(f"a list must hold only arrays or only frames, not {type(item).__name__}")
+    options.allow("axes", source="an array")
+    return from_array(x, options, "the data")
+
+
+# Whoever holds a frame or a recording has imported its library already.
+def _is_frame(x: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(x, sys.modules["pandas"].DataFrame)
+
+
+def _is_recording(x: Any) -> bool:
+    mne = sys.modules.get("mne")
+    return mne is not None and isinstance(x, mne.BaseEpochs | mne.io.BaseRaw)

@@ -1,0 +1,87 @@
+"""The options of ``load``, checked once and handed to every reader."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchmgm._base.validation import Name, mode_label
+
+ROLES = ("sample", "row", "column", "value", "subject", "condition")
+
+
+@dataclass(frozen=True)
+class Options:
+    """``None`` means not given."""
+
+    subject: tuple[str, ...] | None = None
+    condition: tuple[str, ...] | None = None
+    key: str | None = None
+    axes: tuple[str, ...] | None = None
+    columns: Mapping[str, str | None] | None = None
+    channels: tuple[str, ...] | None = None
+    window: tuple[float, float] | None = None
+    event: tuple[str, ...] | None = None
+    duration: float | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def allow(self, *names: str, source: str) -> None:
+        """Refuse the options that a reader would ignore. Every reader takes channels and window."""
+        allowed = (*names, "channels", "window")
+        for field in fields(self):
+            if field.name not in allowed and getattr(self, field.name) is not None:
+                raise ValueError(f"{field.name}= does not apply to {source}; it takes {', '.join(allowed)}")
+
+    def axis_order(self, ndim: int, place: str) -> list[int]:
+        """The permutation that turns ``ndim`` stored axes into (sample, row, col, ...)."""
+        wanted = ["sample", *map(mode_label, range(ndim - 1))]
+        stored = list(self.axes or wanted)
+        if "sample" not in stored:
+            stored.insert(0, "sample")
+        if sorted(stored) != sorted(wanted):
+            raise ValueError(f"axes must name each axis of {place} once ({', '.join(wanted)}), got {self.axes}")
+        return [stored.index(axis) for axis in wanted]
+
+
+def parse_names(option: str, value: Any) -> tuple[str, ...] | None:
+    """One name or several, as text."""
+    if value is None:
+        return None
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    names: list[Name] = list(value.tolist() if hasattr(value, "tolist") else value) if several else [value]
+    if not names or not all(isinstance(name, str | numbers.Real) for name in names):
+        raise ValueError(f"{option} must be a name or a list of names, got {value!r}")
+    return tuple(map(str, names))
+
+
+def parse_axes(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    names = parse_names("axes", value.split(",") if isinstance(value, str) else value)
+    return names and tuple(name.strip().replace("column", "col") for name in names)
+
+
+def parse_columns(value: Any) -> dict[str, str | None] | None:
+    if value is None:
+        return None
+    if not isinstance(value, Mapping):
+        names = parse_names("columns", value.split(",") if isinstance(value, str) else value) or ()
+        if len(names) != 4:
+            raise ValueError(f"columns must name the sample, row, column and value columns, got {value!r}")
+        return dict(zip(ROLES, names, strict=False))
+    columns = {"column" if role == "col" else role: name for role, name in value.items()}
+    if not set(columns) <= set(ROLES):
+        raise ValueError(f"the keys of columns must be among {', '.join(ROLES)}, got {list(value)}")
+    return columns
+
+
+def parse_window(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    try:
+        start, stop = map(float, value.split(",") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        start = stop = math.nan
+    if not start <= stop:
+        raise ValueError(f"window must be a pair of numbers (start, stop) with start <= stop, got {value!r}")
+    return start, stop

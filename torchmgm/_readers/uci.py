@@ -1,0 +1,153 @@
+"""The text format of the UCI EEG Database, one trial a file::
+
+    # co2x0000001.rd
+    # 120 trials, 64 chans, 416 samples 368 post_stim samples
+    # 3.906000 msecs uV
+    # S1 obj , trial 7
+    # FP1 chan 0
+    7 FP1 0 -1.250
+
+Each channel has its heading, then lines of trial, channel, sample and microvolts. The header's sample
+count is wrong in every published file, so only its channel count is checked.
+"""
+
+import math
+import re
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+
+from torchmgm._readers.archives import Member
+from torchmgm._readers.pool import Pool, Trial, is_chosen
+from torchmgm._readers.text import decode, preview
+
+_FILE_NAME = re.compile(r"(.+)\.rd\.\d+$", re.IGNORECASE)
+_SUBJECT = re.compile(r"\A\s*#\s*(\S+)\.rd\s*$", re.IGNORECASE | re.MULTILINE)
+_CHANNEL_COUNT = re.compile(r"(\d+)\s+chans\b", re.IGNORECASE)
+_CONDITION = re.compile(r"#(.+),\s*trial\s+(\d+)\s*$", re.IGNORECASE | re.MULTILINE)
+_HEADING = re.compile(r"#[ \t]*(\S+)[ \t]+chan[ \t]+\d+[ \t]*\n", re.IGNORECASE)
+_DATA_LINE = re.compile(r"^[^\S\n]*[^#\s]", re.MULTILINE)
+_LAST_VALUE = re.compile(r"(\.\d{3}|\s)\Z")
+
+MARKED_ERR = "trials marked err"
+
+
+def is_uci_trial(member: Member) -> bool:
+    return bool(_FILE_NAME.match(member.name) or _SUBJECT.match(preview(member.head())))
+
+
+def parse_condition(text: str) -> tuple[str, bool]:
+    """The condition, and whether the trial is marked ``err``."""
+    words = text.replace(",", " ").split()
+    failed = bool(words) and words[-1].lower() == "err"
+    return " ".join(words[:-1] if failed else words), failed
+
+
+def read_uci_trial(member: Member, pool: Pool) -> None:
+    """Add the trial to the pool. Of a trial that is not wanted, only the header is read."""
+    place, head = member.place, preview(member.head())
+    pool.options.allow("subject", "condition", source=f"the UCI trial {place}")
+    named = _SUBJECT.match(head) or _FILE_NAME.match(member.name)
+    subject = named[1] if named else ""
+    title, channel_count = _CONDITION.search(head), _CHANNEL_COUNT.search(head)
+    if not (title and channel_count):
+        if _DATA_LINE.search(head):
+            raise ValueError(f"{place} lacks a UCI header with lines like '64 chans' and '# S1 obj , trial 0'")
+        if is_chosen(subject, pool.options.subject):
+            pool.skip("empty trials", member.name)
+        return
+    condition, failed = parse_condition(title[1])
+    if not pool.wants(subject, condition):
+        return
+    if failed:
+        pool.skip(MARKED_ERR, member.name)
+        return
+    text = decode(member.read(), place)
+    if not _DATA_LINE.search(text):
+        pool.skip("empty trials", member.name)
+        return
+    names, values = _parse_channels(text, place, int(channel_count[1]))
+    pool.add(Trial(place, values, names, range(values.shape[1]), subject, condition, int(title[2])))
+
+
+def _parse_channels(text: str, place: str, expected: int) -> tuple[list[str], np.ndarray]:
+    header, *parts = _HEADING.split(text)
+    names, blocks = parts[0::2], parts[1::2]
+    if stray := _DATA_LINE.search(header):
+        line = header.count("\n", 0, stray.start()) + 1
+        raise ValueError(f"{place}, line {line}: expected a heading like '# FP1 chan 0'")
+    try:
+        values = _parse_as_published(names, blocks)
+    except ValueError:
+        values = _parse_by_line(text, place)
+    if not 0 < len(names) == len(values) == expected:
+        raise ValueError(f"{place} has {len(values)} channels, but its header says {expected}")
+    if len(set(names)) < len(names):
+        raise ValueError(f"{place} has channel {Counter(names).most_common(1)[0][0]} twice")
+    if not _LAST_VALUE.search(text[-4:]):
+        raise ValueError(f"{place} is truncated in the last value of channel {names[-1]}")
+    return names, values
+
+
+def _parse_as_published(names: list[str], blocks: list[str]) -> np.ndarray:
+    """All lines at once, if they have single spaces and three decimals; otherwise a ``ValueError``."""
+    chars = np.frombuffer("".join(blocks).encode(), np.uint8)
+    # Contiguous, since every later step gathers through these.
+    gaps = np.flatnonzero(chars <= ord(" ")).reshape(len(names), -1, 4).transpose(2, 0, 1).copy()
+    _, before_sample, before_value, end = gaps
+    length, point, negative = end.shape[1], end - 4, chars.take(before_value + 1, mode="clip") == ord("-")
+    if not (
+        (chars.take(gaps[:3]) == ord(" ")).all()
+        and (chars.take(end) == ord("\n")).all()
+        and all(block.count(f" {name} ") == length for name, block in zip(names, blocks, strict=True))
+        and end.max(initial=0) == len(chars) - 1
+        and (_integers(chars, before_sample + 1, before_value) == np.arange(length, dtype=np.int32)).all()
+        and (chars.take(point) == ord(".")).all()
+    ):
+        raise ValueError("not laid out as published")
+    thousandths = 1000 * _integers(chars, before_value + 1 + negative, point) + _integers(chars, point + 1, end)
+    return thousandths * (1 - 2 * negative.view(np.int8)) / 1000  # rounds as float() does
+
+
+def _integers(chars: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The number that each ``chars[start:stop]`` spells in digits."""
+    width = stop - start
+    if not 0 < width.min() <= (longest := width.max()) <= 6:  # so that thousandths fit in 32 bits
+        raise ValueError("not a short number")
+    if stop[0, 0] < longest:
+        raise ValueError("the first line is too short to read ahead of")
+    width, place, numbers = width.astype(np.uint8), stop - longest, np.zeros(width.shape, np.int32)
+    for offset in range(longest):
+        digits = (chars[offset:].take(place) - np.uint8(ord("0"))) * (width >= int(longest - offset))
+        if digits.max() > 9:
+            raise ValueError("not a digit")
+        numbers *= 10
+        numbers += digits
+    return numbers
+
+
+def _parse_by_line(text: str, place: str) -> np.ndarray:
+    """The values however they are spaced or spelt, or the line at which they go wrong."""
+    channels: list[tuple[str, list[float]]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if heading := _HEADING.match(line.lstrip() + "\n"):
+            channels.append((heading[1], []))
+        elif _DATA_LINE.match(line):
+            name, values = channels[-1] if channels else ("", [])
+            values.append(_parse_line(line, name, len(values), f"{place}, line {number}"))
+    length = max((len(values) for _, values in channels), default=0)
+    for name, values in channels:
+        if len(values) < length:
+            raise ValueError(f"{place} is incomplete: channel {name} has {len(values)} of {length} samples")
+    return np.array([values for _, values in channels])
+
+
+def _parse_line(line: str, channel: str, sample: int, place: str) -> float:
+    with suppress(ValueError):
+        _, name, number, word = line.split()
+        value = float(word)
+        if (name.lower(), int(number)) == (channel.lower(), sample) and math.isfinite(value) and "_" not in word:
+            return value
+    got = line.strip()[:60]
+    raise ValueError(f"{place}: expected a finite value for sample {sample} of channel {channel}, got {got!r}")
