@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from torchmgm._estimate.paths import PenaltyPath, path
     from torchmgm._estimate.result import Result
     from torchmgm._readers.loading import load
-    from torchmgm._selection.record import Selection
     from torchmgm._training import (
         EEGDataModule,
         MatrixNormalDataModule,
         MatrixNSModule,
         TensorDataModule,
     )
+    from torchmgm._tuning.record import Selection
 
 __version__ = "0.1.0"
 
@@ -60,7 +60,7 @@ _HOMES = {
     "MatrixNormalDataModule": "_training",
     "PenaltyPath": "_estimate.paths",
     "Result": "_estimate.result",
-    "Selection": "_selection.record",
+    "Selection": "_tuning.record",
     "SelectionWarning": "_base.warnings",
     "Simulation": "_data.simulation",
     "TensorDataModule": "_training",

@@ -100,3 +100,29 @@ def test_version_1_layer_states_open(samples):
         layers[0].eval().coef(torch.zeros(1, 5, 4)).detach(), reference.lasso_coef(samples, 0.1), atol=1e-6
     )
     np.testing.assert_allclose(layers[1].running_gram, reference.gram(samples))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["default", "referenced", "fdr"])
+def test_a_version_1_result_keeps_its_answers_when_saved_again(name, tmp_path):
+    answers, result = np.load(HERE / "answers_v1.npz"), Result.load(HERE / f"result_{name}_v1.npz")
+    result.save(tmp_path / "again.npz")
+    for each in (result, Result.load(tmp_path / "again.npz")):
+        assert repr(each) == answers[f"{name} repr"]
+        assert (each.lam() is None) == (name != "referenced")
+        for question in ("coef", "pvalues", "precision"):
+            np.testing.assert_allclose(getattr(each, question)(), answers[f"{name} {question}"], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["default", "unfinished"])
+def test_a_version_1_run_of_the_default_resumes_to_its_own_graph(samples, name):
+    import pytorch_lightning as pl
+
+    answers, file = np.load(HERE / "answers_v1.npz"), HERE / f"module_{name}_v1.ckpt"
+    loaded, resumed = torchmgm.MatrixNSModule.load_from_checkpoint(file, weights_only=True), torchmgm.MatrixNSModule()
+    trainer = pl.Trainer(accelerator="cpu", logger=False, enable_checkpointing=False)
+    trainer.fit(resumed, DataLoader(samples, 4), ckpt_path=file)
+    for model in (resumed, loaded) if name == "default" else (resumed,):
+        np.testing.assert_allclose(model.coef(), answers["default coef"], atol=1e-9)
+        np.testing.assert_allclose(model.pvalues(), answers["default pvalues"], atol=1e-9)

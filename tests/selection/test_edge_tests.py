@@ -6,8 +6,8 @@ from scipy import stats
 import torchmgm
 from tests import reference
 from torchmgm import metrics
-from torchmgm._selection import edge_tests
-from torchmgm._selection.posterior import best_expected_f1
+from torchmgm._inference import edge_tests
+from torchmgm._inference.posterior import best_expected_f1
 
 
 def test_with_enough_data_the_statistic_is_the_partial_correlation(x):

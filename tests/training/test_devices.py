@@ -10,6 +10,8 @@ import torchmgm
 from torchmgm import MatrixNSModule
 from torchmgm._base.ranks import ALONE
 from torchmgm._estimate.settings import Settings
+from torchmgm._moments.cells import Survey
+from torchmgm._moments.passes import Passes
 from torchmgm._moments.scaling import CellMoments, Scaling
 from torchmgm._training.learner import Learner
 from torchmgm._training.reading import Reading
@@ -20,16 +22,17 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA de
 
 def test_a_training_step_runs_on_the_meta_device():
     x, learner = torch.empty(4, 12, 10, device="meta"), Learner(Settings(lam=0.1), 1e-9)
-    summary = learner.settings.new_summary((12, 10), ())
-    learner.build(summary, x.device)
+    passes = Passes(learner.settings.plan((12, 10), ()))
+    learner.build(passes, x.device)
     optimizer = ProximalGradient([{"params": [p]} for p in (torch.zeros(1), *learner.weights.values())], lr=1.0)
-    summary.update(Reading(None, (12, 10)).take(x))
-    summary.update(x)
-    summary.cells = CellMoments.of(x)
-    summary.scaling = Scaling.learn(summary.cells, "standardize")
-    summary.update(x)
+    passes.update(Reading(None, (12, 10)).take(x))
+    passes.update(x)
+    cells = CellMoments.of(x)
+    passes.survey = Survey(cells, Scaling.learn(cells, "standardize"), ())
+    passes.start_pass()
+    passes.update(x)
     learner.step(optimizer, ALONE)
-    summary.passes_done = 2
+    passes.done = 2
     learner.step(optimizer, ALONE)
     assert all(weight.grad.is_meta for weight in learner.weights.values())
     assert [metric.is_meta for metric in learner.measure().values()] == [True] * 4

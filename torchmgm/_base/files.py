@@ -1,17 +1,11 @@
-"""What every stored format needs: a version, plain records, and files written whole or not at all."""
+"""Files written whole or not at all."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, BinaryIO
-
-
-def field_values(record: Any) -> dict[str, Any]:
-    """A dataclass's fields, without what it has cached, and without the copies that ``asdict`` makes."""
-    return {each.name: getattr(record, each.name) for each in fields(record)}
+from typing import BinaryIO
 
 
 @contextmanager
@@ -28,8 +22,3 @@ def atomic_write(target: Path) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def check_version(found: int, supported: int, source: str) -> None:
-    if found > supported:
-        raise ValueError(f"{source} has format version {found}, but this torchmgm reads up to {supported}: upgrade it")

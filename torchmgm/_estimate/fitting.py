@@ -9,13 +9,13 @@ from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.threads import recover_from_fork
 from torchmgm._base.validation import Mode
 from torchmgm._data.trials import Trials
+from torchmgm._estimate.choice import choose
 from torchmgm._estimate.methods import ESTIMATORS, Estimator, FlipFlop
-from torchmgm._estimate.result import ModeFit, Result
+from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._moments.diagnostics import check_repeats
-from torchmgm._moments.summary import summarise
+from torchmgm._moments.passes import measure
 from torchmgm._readers.loading import as_trials
-from torchmgm._selection.choice import choose
 
 _PROXIMAL_COPIES = 8  # the dense matrices that the torch solver holds
 
@@ -87,25 +87,21 @@ def fit(
     recover_from_fork()
     trials = as_trials(x)
     estimator = prepare(trials, settings, Ranks.world() if distributed else ALONE)
-    choices = choose(estimator, settings)
+    choices, solutions = choose(estimator, settings)
     if isinstance(estimator, FlipFlop) and settings.criterion == "lam":
-        solutions = estimator.solve_jointly([settings.of_mode("lam", mode) for mode in estimator.summary.modes])
-    else:
-        solutions = {
-            mode: choice.refit or estimator.trace(mode, choice.selection.lam[..., None])
-            for mode, choice in choices.items()
-        }
-    fits = {mode: ModeFit.of(estimator.summary, mode, solutions[mode], choices[mode].selection) for mode in choices}
-    return Result(fits, settings, estimator.summary.count, trials.names, trials.positions)
+        solutions = estimator.solve_jointly([settings.of_mode("lam", mode) for mode in estimator.moments.plan.modes])
+    for mode in sorted(choices.keys() - solutions.keys()):
+        solutions[mode] = estimator.trace(mode, choices[mode].selection.lam[..., None])
+    return Result._of(estimator.moments, settings, choices, solutions, trials.positions)
 
 
 def prepare(trials: Trials, settings: Settings, ranks: Ranks = ALONE, *, for_path: bool = False) -> Estimator:
     """Check and summarise the samples, and bind the chosen method to them."""
     x = trials.data.detach()
     ranks.require_same(trials.names, "the samples' shape and node names")
-    summary = settings.new_summary(tuple(x.shape[1:]), trials.names, for_path=for_path)
+    plan = settings.plan(tuple(x.shape[1:]), trials.names, for_path=for_path)
     copies = settings.dense_copies if x.device.type == "cpu" else max(settings.dense_copies, _PROXIMAL_COPIES)
-    summary.require_memory(x.device, sum(ranks.gather(len(x))), copies)
-    summarise(x, summary, ranks)
+    plan.require_memory(x.device, sum(ranks.gather(len(x))), copies)
+    moments = measure(x, plan, ranks)
     check_repeats(x)
-    return ESTIMATORS[settings.method](summary, ranks.concatenate(x) if settings.needs_samples else None, ranks)
+    return ESTIMATORS[settings.method](moments, ranks.concatenate(x) if settings.needs_samples else None, ranks)

@@ -13,7 +13,9 @@ from torchmgm._base.matrices import correlation_form, node_scales
 from torchmgm._base.progress import Progress
 from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._estimate.flip_flop import FlipFlopFit, flip_flop
-from torchmgm._moments.summary import Summary, summarise
+from torchmgm._moments.passes import measure
+from torchmgm._moments.plan import Plan
+from torchmgm._moments.record import Moments
 from torchmgm._solvers import lasso, nodewise, precision
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
 
@@ -25,8 +27,8 @@ _OTHER_PENALTY = 0.25  # flip-flop's, on the modes whose penalty is not being va
 class Estimator(ABC):
     """A method bound to data. ``samples`` is needed only to resample, and by flip-flop."""
 
-    def __init__(self, summary: Summary, samples: Tensor | None = None, ranks: Ranks = ALONE) -> None:
-        self.summary, self._samples, self._ranks = summary, samples, ranks
+    def __init__(self, moments: Moments, samples: Tensor | None = None, ranks: Ranks = ALONE) -> None:
+        self.moments, self._samples, self._ranks = moments, samples, ranks
 
     @property
     def samples(self) -> Tensor:
@@ -38,26 +40,26 @@ class Estimator(ABC):
         """Solve one mode at each of the descending ``lams``."""
 
     def gram(self, mode: int) -> Tensor:
-        return self.summary.grams[mode]
+        return self.moments.grams[mode]
 
     def effective_size(self, mode: int) -> float:
-        return self.summary.effective_sizes[mode]
+        return self.moments.effective_sizes[mode]
 
     def lam_max(self, mode: int) -> float:
         return lasso.lam_max(self.gram(mode))
 
     def grid(self, mode: int) -> Tensor:
         """From the empty graph down a hundredfold, or tenfold with fewer observations than nodes."""
-        shape = self.summary.shape
-        plentiful = self.summary.count * math.prod(shape) > shape[mode] ** 2
+        shape = self.moments.plan.shape
+        plentiful = self.moments.count * math.prod(shape) > shape[mode] ** 2
         ratios = torch.logspace(0, -2 if plentiful else -1, _GRID_SIZE, dtype=torch.float64, device="cpu")
         return (self.lam_max(mode) or 1.0) * ratios
 
     def refitted(self, subset: Tensor) -> Self:
         """The same method on some of the samples, with scaling and whitening learnt from those alone."""
-        old, samples = self.summary, self.samples[subset.to(self.samples.device)]
+        old, samples = self.moments.plan, self.samples[subset.to(self.samples.device)]
         modes = old.modes if old.whiten or isinstance(self, FlipFlop) else old.wanted
-        return type(self)(summarise(samples, Summary(old.shape, modes, old.scale, old.whiten)), samples, self._ranks)
+        return type(self)(measure(samples, Plan(old.shape, modes, old.scale, old.whiten)), samples, self._ranks)
 
     def held_out_loss(self, solutions: Solutions, step: int, gram: Tensor) -> Tensor:
         """Each node's loss on other samples' Gram matrix: here, its mean squared prediction error."""
@@ -112,7 +114,11 @@ class FlipFlop(Estimator):
 
     def effective_size(self, mode: int) -> float:
         """The weighting decorrelates the other modes, so every observation counts."""
-        return self.summary.freedom * math.prod(self.summary.shape) / self.summary.shape[mode]
+        return (
+            self.moments.plan.freedom(self.moments.count)
+            * math.prod(self.moments.plan.shape)
+            / self.moments.plan.shape[mode]
+        )
 
     def lam_max(self, mode: int) -> float:
         """The weighted Gram matrix moves with the penalty, so this searches upwards."""
@@ -123,15 +129,14 @@ class FlipFlop(Estimator):
 
     @cached_property
     def _scaled(self) -> Tensor:
-        assert self.summary.scaling is not None
-        return self.summary.scaling(self.samples.detach()).cpu()
+        return self.moments.transform.scaling(self.samples.detach()).cpu()
 
     @cached_property
     def _reference(self) -> FlipFlopFit:
         return self._run({})
 
     def _run(self, lams: dict[int, float]) -> FlipFlopFit:
-        return flip_flop(self._scaled, [lams.get(mode, _OTHER_PENALTY) for mode in range(len(self.summary.shape))])
+        return flip_flop(self._scaled, [lams.get(mode, _OTHER_PENALTY) for mode in range(len(self.moments.plan.shape))])
 
 
 ESTIMATORS: dict[str, type[Estimator]] = {

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from torchmgm._base import rules
-from torchmgm._base.files import field_values
 from torchmgm._base.threads import recover_from_fork
 from torchmgm._base.validation import Mode, Name, mode_index, mode_label
-from torchmgm._estimate import storage
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.settings import Settings, check_grid
 from torchmgm._readers.loading import as_trials
 from torchmgm._solvers.solutions import Solutions
+from torchmgm._storage import npz
+from torchmgm._storage.formats import PATH
+from torchmgm._storage.results import pack_path, unpack_path
 
 
 class PenaltyPath:
@@ -50,13 +51,11 @@ class PenaltyPath:
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file that :meth:`load` reads without pickle."""
-        content = {"lams": self.lams, "names": self.names, "description": self._description}
-        storage.save("path", content | {"solutions": field_values(self._solutions)}, file)
+        npz.save(PATH, pack_path(self.lams, self._solutions, self.names, self._description), file)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> "PenaltyPath":
-        content = storage.load("path", file)
-        return cls(content["lams"], Solutions(**content["solutions"]), content["names"], content["description"])
+        return cls(*unpack_path(npz.load(PATH, file)))
 
     def __len__(self) -> int:
         return len(self.lams)

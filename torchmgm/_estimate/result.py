@@ -2,53 +2,32 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchmgm._base import rules
-from torchmgm._base.files import field_values
 from torchmgm._base.matrices import correlation_form
 from torchmgm._base.validation import Mode, Name, Names, mode_index, mode_label
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Position
-from torchmgm._estimate import storage
 from torchmgm._estimate.settings import Settings
-from torchmgm._moments.summary import Summary
-from torchmgm._selection import edge_tests
-from torchmgm._selection.record import Selection
+from torchmgm._inference import edge_tests
+from torchmgm._moments.record import Moments
 from torchmgm._solvers import precision
 from torchmgm._solvers.solutions import Solutions
+from torchmgm._storage import npz
+from torchmgm._storage.formats import RESULT
+from torchmgm._storage.records import Choice
+from torchmgm._storage.results import ModeFit, pack_result, unpack_result
+from torchmgm._tuning.record import Selection
 
 if TYPE_CHECKING:
     import networkx
 
 _STATISTICS_LIMIT = 2000
-
-
-@dataclass
-class ModeFit:
-    """One mode's estimate, with the Gram matrix that p-values and the precision are made from."""
-
-    solution: Solutions
-    selection: Selection
-    gram: Tensor
-    effective_size: float | None
-    dependent: bool
-
-    @classmethod
-    def of(cls, summary: Summary, mode: int, solution: Solutions, selection: Selection) -> "ModeFit":
-        return cls(
-            solution, selection, summary.grams[mode], summary.effective_sizes.get(mode), mode in summary.dependent
-        )
-
-    @cached_property
-    def z_scores(self) -> Tensor:
-        assert self.effective_size is not None
-        return edge_tests.z_scores(self.gram, self.effective_size)
 
 
 class Result:
@@ -69,6 +48,23 @@ class Result:
         self._fits, self._settings, self._n = fits, settings, n
         self._names = tuple(tuple(each) for each in names)
         self._positions = dict(positions)
+        self._z_scores: dict[int, Tensor] = {}
+
+    @classmethod
+    def _of(
+        cls,
+        moments: Moments,
+        settings: Settings,
+        choices: Mapping[int, Choice],
+        solutions: Mapping[int, Solutions],
+        positions: Mapping[str, Position],
+    ) -> "Result":
+        sizes, dependent = moments.effective_sizes, moments.dependent
+        fits = {
+            mode: ModeFit(solutions[mode], choice, moments.grams[mode], sizes.get(mode), mode in dependent)
+            for mode, choice in choices.items()
+        }
+        return cls(fits, settings, moments.count, moments.plan.names, positions)
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -85,14 +81,14 @@ class Result:
 
     def lam(self, mode: Mode = "row") -> float | Tensor | None:
         """The penalty in use: ``(p,)`` after node-by-node cross-validation, and None if tests chose the edges."""
-        if self._settings.fdr is not None or self.selection(mode).expected_fdr is not None:
+        if self._fit(mode).choice.tested:
             return None
         lam = self.selection(mode).lam
         return lam.clone() if lam.ndim else lam.item()
 
     def selection(self, mode: Mode = "row") -> Selection:
         """The penalties that were tried, and their scores."""
-        return self._fit(mode).selection
+        return self._fit(mode).choice.selection
 
     def kkt_violation(self, mode: Mode = "row") -> float:
         """How far the coefficients are from optimal, relative to the Gram matrix's diagonal."""
@@ -113,7 +109,10 @@ class Result:
             raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
         if fit.dependent:
             warn("these p-values do not hold, because the nodes are linearly dependent")
-        return edge_tests.p_values(fit.z_scores)
+        index = mode_index(mode, len(self._names))
+        if index not in self._z_scores:
+            self._z_scores[index] = edge_tests.z_scores(fit.gram, fit.effective_size)
+        return edge_tests.p_values(self._z_scores[index])
 
     def precision(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
         """``(p, p)`` positive definite precision of the scaled data, zero off the graph.
@@ -148,39 +147,12 @@ class Result:
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file that :meth:`load` reads without pickle."""
-        fits = [
-            {
-                "mode": mode,
-                "solution": field_values(fit.solution),
-                "selection": field_values(fit.selection),
-                "gram": fit.gram,
-                "effective_size": fit.effective_size,
-                "dependent": fit.dependent,
-            }
-            for mode, fit in self._fits.items()
-        ]
-        content = {
-            "settings": self.settings,
-            "n": self._n,
-            "names": self._names,
-            "positions": self._positions,
-        }
-        storage.save("result", content | {"fits": fits}, file)
+        npz.save(RESULT, pack_result(self._fits, self.settings, self._n, self._names, self._positions), file)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> "Result":
-        content = storage.load("result", file)
-        fits = {
-            fit["mode"]: ModeFit(
-                Solutions(**fit["solution"]),
-                Selection(**fit["selection"]),
-                fit["gram"],
-                fit["effective_size"],
-                fit["dependent"],
-            )
-            for fit in content["fits"]
-        }
-        return cls(fits, Settings(**content["settings"]), content["n"], content["names"], content["positions"])
+        fits, settings, n, names, positions = unpack_result(npz.load(RESULT, file))
+        return cls(fits, Settings(**settings), n, names, positions)
 
     def __repr__(self) -> str:
         shape = " × ".join(str(len(names)) for names in self._names)
@@ -194,7 +166,7 @@ class Result:
         text = f"{nodes} node{'s' * (nodes != 1)}, {edges} edge{'s' * (edges != 1)} (density {density:.3f})"
         if selection.expected_fdr is not None:
             return f"{text}, about {selection.expected_fdr:.0%} of them false under the model"
-        if self._settings.fdr is not None:
+        if self._fits[mode].choice.tested:
             return text
         low, high = selection.lam.aminmax()
         penalty = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

@@ -6,8 +6,8 @@ from typing import Any
 
 from torchmgm._base.rules import RULES
 from torchmgm._base.validation import Names, check_choice, check_count, check_number, mode_index
+from torchmgm._moments.plan import Plan
 from torchmgm._moments.scaling import SCALES
-from torchmgm._moments.summary import Summary
 
 METHODS = ("ns", "gemini", "flipflop")
 CROSS_VALIDATIONS = ("cv", "cv-1se", "cv-node", "cv-node-1se")
@@ -124,13 +124,13 @@ class Settings:
             raise ValueError("a tuple of lam or density follows the samples' axes, so list modes in that order too")
         return tuple(sorted(set(modes)))
 
-    def new_summary(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Summary:
+    def plan(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Plan:
         """Whitening and p-values need every mode, so the unwanted ones come along unless they are large."""
         wanted = self.wanted_modes(len(shape))
         cheap = not for_path and max(shape) <= max(_CHEAP_MODE, *(shape[mode] for mode in wanted))
         needed = self.whiten or self.method == "flipflop" or self.criterion in ("fdr", "bayes", "ebic")
         modes = tuple(range(len(shape))) if needed or cheap else wanted
-        return Summary(shape, modes, self.scale, bool(self.whiten), names, wanted=wanted)
+        return Plan(shape, modes, self.scale, bool(self.whiten), names, wanted=wanted)
 
     def describe(self) -> str:
         choice = self.select or f"{self.criterion}={getattr(self, self.criterion)}"

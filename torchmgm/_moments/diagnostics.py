@@ -1,20 +1,25 @@
 """Signs in the data that a graph would not mean what it seems to."""
 
 import hashlib
+import math
 from collections import defaultdict
 
-import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import correlation_form, eigenvalues_exceed
+from torchmgm._base.matrices import numerical_rank
 from torchmgm._base.ranks import Ranks
 from torchmgm._base.validation import Names, describe_cell, mode_label, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._moments.scaling import CellMoments, Scaling, unfold
 
-# Eigenvalues of a correlation matrix. Rounding the data can lift a null one well above the first, so
-# up to the second it also counts as null if a wide gap sets it apart from the rest.
-_NULL, _SMALL, _GAP = 1e-8, 1e-5, 300
+
+class NonFiniteError(ValueError):
+    """Raised from the moments, for a caller that has the samples to say where."""
+
+
+def require_finite(moment: Tensor) -> None:
+    if not math.isfinite(moment.sum().item()):
+        raise NonFiniteError("the data hold NaN, infinity or values too large to square")
 
 
 def check_variation(cells: CellMoments, names: Names | None, *, warn_of_cells: bool) -> None:
@@ -39,19 +44,6 @@ def check_variation(cells: CellMoments, names: Names | None, *, warn_of_cells: b
 
 def _constant_nodes(constant: Tensor, mode: int) -> Tensor:
     return unfold(constant[None], mode).all(1)
-
-
-def is_far_from_singular(gram: Tensor) -> bool:
-    return bool(gram.diagonal().all()) and eigenvalues_exceed(correlation_form(gram), _SMALL)
-
-
-def numerical_rank(gram: Tensor) -> int:
-    if is_far_from_singular(gram):
-        return len(gram)
-    values = torch.linalg.eigvalsh(correlation_form(gram))
-    below, above = values[:-1], values[1:]
-    null = ((below < _NULL) | ((below < _SMALL) & (above > _GAP * below))).nonzero()
-    return len(gram) - (int(null.max()) + 1 if len(null) else 0)
 
 
 def check_rank(gram: Tensor, cells: CellMoments, mode: int) -> bool:

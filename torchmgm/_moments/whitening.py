@@ -8,23 +8,44 @@ as the reciprocal of the other modes' concentrations.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchmgm._base.matrices import correlation_form, node_scales
+from torchmgm._moments.scaling import multiply_others
 
 # Every pass refits all modes at once, so a mode's Gram matrix descends from its own of two passes
 # before. An odd count makes that line start at the plain estimate rather than at the identity.
-PASSES = 5
+_PASSES = 5
 
 _MIN_SHRINKAGE = 1e-6
 # A whitener with as many free directions as there are observations would flatten the other modes too.
 _MAX_LEVERAGE = 0.3
 
 
-@dataclass
-class Whitener:
+class Whitener(Protocol):
+    """All that the passes know of whitening.
+
+    ``grams`` were formed under this whitener, from samples with ``freedom`` degrees of freedom.
+    ``unevenness`` is the mean square of the samples' energies over their squared mean.
+    """
+
+    @property
+    def passes(self) -> int:
+        """How many passes form Gram matrices. The whitener is refitted between them."""
+
+    def apply(self, x: Tensor, spared: int) -> Tensor:
+        """Decorrelate every mode of the samples but one."""
+
+    def refitted(self, grams: Sequence[Tensor], freedom: float, unevenness: float) -> "Whitener": ...
+
+    def effective_sizes(self, grams: Sequence[Tensor], freedom: float, unevenness: float) -> list[float]: ...
+
+
+@dataclass(frozen=True)
+class ModeWhitener:
     """Decorrelates one mode.
 
     Attributes:
@@ -40,21 +61,38 @@ class Whitener:
     error: float
 
 
-def amplitude_inflation(unevenness: float, grams: Sequence[Tensor], whiteners: Sequence[Whitener]) -> float:
+@dataclass(frozen=True)
+class DenseWhitener:
+    """A matrix for each mode, from the second pass on. With one pass it therefore does nothing."""
+
+    passes: int
+    modes: Sequence[ModeWhitener] = ()
+
+    def apply(self, x: Tensor, spared: int) -> Tensor:
+        return multiply_others(x, [mode.matrix for mode in self.modes], spared)
+
+    def refitted(self, grams: Sequence[Tensor], freedom: float, unevenness: float) -> "DenseWhitener":
+        freedom /= _amplitude_inflation(unevenness, grams, self.modes)
+        return DenseWhitener(self.passes, _refit(grams, self.modes, freedom))
+
+    def effective_sizes(self, grams: Sequence[Tensor], freedom: float, unevenness: float) -> list[float]:
+        return _effective_sizes(grams, self.modes, freedom / _amplitude_inflation(unevenness, grams, self.modes))
+
+
+def first_whitener(whiten: bool) -> DenseWhitener:
+    return DenseWhitener(_PASSES if whiten else 1)
+
+
+def _amplitude_inflation(unevenness: float, grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener]) -> float:
     """The factor by which samples of unequal amplitude, as with artefacts, are worth less than their count.
 
-    ``unevenness`` is the mean square of the samples' energies over their squared mean. Gaussian samples
-    have some too, which the effective sizes already allow for.
+    Gaussian samples have some unevenness too, which the effective sizes already allow for.
     """
     return max(1.0, unevenness / (1 + 2 * math.prod(_concentrations(grams, whiteners))))
 
 
-def effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: float) -> list[float]:
-    """For each mode, the ``N`` at which ``1/√N`` is the standard error of a null correlation.
-
-    ``grams`` were formed under ``whiteners`` (none for the plain estimate), from samples with
-    ``freedom`` degrees of freedom.
-    """
+def _effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener], freedom: float) -> list[float]:
+    """For each mode, the ``N`` at which ``1/√N`` is the standard error of a null correlation."""
     seen = _concentrations(grams, whiteners)
     floors = [1 / max(_varying(gram), 1) for gram in grams]
 
@@ -77,16 +115,16 @@ def effective_sizes(grams: Sequence[Tensor], whiteners: Sequence[Whitener], free
     return [error**-2 for error in errors]
 
 
-def refit_whiteners(grams: Sequence[Tensor], whiteners: Sequence[Whitener], freedom: float) -> list[Whitener]:
+def _refit(grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener], freedom: float) -> list[ModeWhitener]:
     """The next pass's whiteners, from Gram matrices formed under the present ones."""
-    sizes = effective_sizes(grams, whiteners, freedom)
+    sizes = _effective_sizes(grams, whiteners, freedom)
     nodes = [_varying(gram) for gram in grams]
     return [
         _fit_whitener(gram, sizes[mode], freedom * _product_of_others(nodes, mode)) for mode, gram in enumerate(grams)
     ]
 
 
-def _fit_whitener(gram: Tensor, effective_size: float, observations: float) -> Whitener:
+def _fit_whitener(gram: Tensor, effective_size: float, observations: float) -> ModeWhitener:
     correlation = correlation_form(gram)
     nodes = _varying(gram)
     # Ledoit and Wolf's weight: the share of the off-diagonal energy that is sampling noise.
@@ -102,16 +140,16 @@ def _fit_whitener(gram: Tensor, effective_size: float, observations: float) -> W
         if leverage <= _MAX_LEVERAGE:
             break
         shrinkage = 1.5 * shrinkage / (1 + 0.5 * shrinkage)  # half as much again, in odds
-    return Whitener(inverse / node_scales(gram), shrinkage, leverage, effective_size**-0.5)
+    return ModeWhitener(inverse / node_scales(gram), shrinkage, leverage, effective_size**-0.5)
 
 
-def _concentrations(grams: Sequence[Tensor], whiteners: Sequence[Whitener]) -> list[float]:
+def _concentrations(grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener]) -> list[float]:
     if whiteners:
         grams = [each.matrix @ gram @ each.matrix.T for gram, each in zip(grams, whiteners, strict=True)]
     return [(torch.linalg.vector_norm(gram) / gram.trace()).item() ** 2 for gram in grams]
 
 
-def _spare(whiteners: Sequence[Whitener], mode: int) -> float:
+def _spare(whiteners: Sequence[ModeWhitener], mode: int) -> float:
     return 1 - whiteners[mode].leverage if whiteners else 1.0
 
 

@@ -22,30 +22,30 @@ class HeldOutError:
 
     def start(self, loaders: Any) -> None:
         self._learner.follow_weights()
-        summary, self._readings, self._totals = self._learner.summary, [], {}
-        if summary is not None and summary.scaling is not None:
+        passes, self._readings, self._totals = self._learner.passes, [], {}
+        if passes is not None and passes.transform is not None:
             if isinstance(loaders, dict):
                 loaders = list(loaders.values())
             self._readings = [
-                Reading(each, summary.shape) for each in (loaders if type(loaders) in (list, tuple) else [loaders])
+                Reading(each, passes.plan.shape) for each in (loaders if type(loaders) in (list, tuple) else [loaders])
             ]
 
     def update(self, x: Tensor, loader: int) -> None:
-        summary = self._learner.summary
-        if summary is None or not self._readings:
+        transform = self._learner.passes and self._learner.passes.transform
+        if transform is None or not self._readings:
             return
         x = self._readings[loader].take(x)
         weights = self._learner.weights
         total = self._totals.setdefault(loader, x.new_zeros(1 + len(weights), dtype=torch.float64))
         total[0] += len(x)
         for place, (mode, weight) in enumerate(weights.items() if len(x) else (), start=1):
-            total[place] += len(x) * lasso.squared_errors(summary.gram_of(x, mode), weight.detach().double()).mean()
+            total[place] += len(x) * lasso.squared_errors(transform.gram_of(x, mode), weight.detach().double()).mean()
 
     def metrics(self, ranks: Ranks) -> dict[str, Tensor]:
         metrics = {}
         for loader, total in self._totals.items():
-            assert self._learner.summary is not None
-            self._readings[loader].check_finite(self._learner.summary.names)
+            assert self._learner.passes is not None
+            self._readings[loader].check_finite(self._learner.passes.plan.names)
             errors = ranks.sum_(total)[1:] / total[0]
             prefix = f"val{loader or ''}"
             metrics[f"{prefix}/loss"] = errors.mean()

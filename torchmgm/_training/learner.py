@@ -9,21 +9,20 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchmgm._base import rules
-from torchmgm._base.files import check_version, field_values
 from torchmgm._base.ranks import Ranks
 from torchmgm._base.validation import mode_label
 from torchmgm._data.trials import Position
+from torchmgm._estimate.choice import choose
 from torchmgm._estimate.methods import NeighbourhoodSelection
-from torchmgm._estimate.result import ModeFit, Result
+from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
-from torchmgm._moments.summary import Summary
-from torchmgm._selection.choice import choose
-from torchmgm._selection.record import Selection
+from torchmgm._moments.passes import Passes
 from torchmgm._solvers import lasso, proximal
 from torchmgm._solvers.solutions import Solutions
+from torchmgm._storage.checkpoints import Learnt, pack_checkpoint, unpack_checkpoint
+from torchmgm._storage.passes import pack_passes, unpack_passes
+from torchmgm._storage.records import Choice
 from torchmgm.nn import NodewiseRegression
-
-CHECKPOINT_VERSION = 1
 
 
 class Learner(nn.Module):
@@ -41,29 +40,28 @@ class Learner(nn.Module):
 
     def reset(self) -> None:
         self.layers.clear()
-        self.summary: Summary | None = None
+        self.passes: Passes | None = None
         self.positions: dict[str, Position] = {}
-        self.selections: dict[int, Selection] = {}
+        self.choices: dict[int, Choice] = {}
         self.violations: dict[int, float] = {}  # as of the last check, and only on the complete moments
-        self._tested: list[int] = []  # modes whose edges were chosen by tests, and so need no training
         self._widths: dict[int, int] = {}
         self._lams: dict[int, Tensor] = {}
 
-    def build(self, summary: Summary, device: torch.device) -> None:
-        self.summary = summary
-        for mode in summary.wanted:
+    def build(self, passes: Passes, device: torch.device) -> None:
+        self.passes = passes
+        for mode in passes.plan.wanted:
             self.layers[mode_label(mode)] = NodewiseRegression(
-                summary.shape[mode], mode=mode, scale=summary.scale, device=device, dtype=torch.float64
+                passes.plan.shape[mode], mode=mode, scale=passes.plan.scale, device=device, dtype=torch.float64
             )
 
     @property
     def weights(self) -> dict[int, Tensor]:
-        modes = () if self.summary is None else self.summary.wanted
+        modes = () if self.passes is None else self.passes.plan.wanted
         return {mode: self.layers[mode_label(mode)].get_parameter("weight") for mode in modes}
 
     @property
     def has_moments(self) -> bool:
-        return self.summary is not None and self.summary.complete
+        return self.passes is not None and self.passes.complete
 
     @property
     def converged(self) -> bool:
@@ -73,21 +71,19 @@ class Learner(nn.Module):
         """The penalty that a mode trains with, ``(p, 1)`` if by node; None while it has none."""
         if self.settings.criterion == "lam":
             return self.settings.of_mode("lam", mode)
-        if mode not in self.selections or mode in self._tested:
+        if mode not in self.choices or self._is_tested(mode):
             return None
         if mode not in self._lams:
-            self._lams[mode] = self.selections[mode].lam.view(-1, 1).to(self.weights[mode].device)
+            self._lams[mode] = self.choices[mode].selection.lam.view(-1, 1).to(self.weights[mode].device)
         return self._lams[mode]
 
     @torch.no_grad()
     def choose_penalties(self, samples: Tensor | None, ranks: Ranks) -> None:
-        assert self.summary is not None
-        for mode, choice in choose(NeighbourhoodSelection(self.summary, samples, ranks), self.settings).items():
-            self.selections[mode] = choice.selection
-            if choice.refit is not None:
-                self.weights[mode].copy_(choice.refit.coef(0))
-                self.violations[mode] = choice.refit.violation
-                self._tested.append(mode)
+        assert self.passes is not None
+        self.choices, refits = choose(NeighbourhoodSelection(self.passes.moments, samples, ranks), self.settings)
+        for mode, refit in refits.items():
+            self.weights[mode].copy_(refit.coef(0))
+            self.violations[mode] = refit.violation
 
     @torch.no_grad()
     def step(self, optimizer: Any, ranks: Ranks) -> None:
@@ -121,7 +117,7 @@ class Learner(nn.Module):
         metrics, losses, violations = {}, [], []
         for mode, weight in self.weights.items():
             gram, lam = self._gram(mode), self.lam(mode)
-            if gram is None or (lam is None and mode not in self._tested):
+            if gram is None or (lam is None and not self._is_tested(mode)):
                 return {}
             penalty = 0.0 if lam is None else (lam * weight.abs()).sum(1)
             losses.append((lasso.squared_errors(gram, weight) / 2 + penalty).mean())
@@ -142,54 +138,49 @@ class Learner(nn.Module):
             self._widths[mode] = proximal.next_width(weight)
 
     def result(self) -> Result:
-        assert self.summary is not None
+        assert self.passes is not None
         self.follow_weights()
-        fits = {}
-        for mode, weight in self.weights.items():
-            solution = Solutions.of_steps([weight.detach().double().to_sparse()], self._violation(mode).item())
-            fits[mode] = ModeFit.of(self.summary, mode, solution, self.selections[mode])
-        return Result(fits, self.settings, self.summary.count, self.summary.names, self.positions)
+        solutions = {
+            mode: Solutions.of_steps([weight.detach().double().to_sparse()], self._violation(mode).item())
+            for mode, weight in self.weights.items()
+        }
+        return Result._of(self.passes.moments, self.settings, self.choices, solutions, self.positions)
 
     def follow_weights(self) -> None:
         """Move the moments to the weights' device. They are not buffers, which ``.half()`` would round."""
-        if self.summary is not None and self.summary.cells is not None:
-            device = next(iter(self.weights.values())).device
-            if self.summary.cells.mean.device != device:
-                self.summary = Summary.from_state(tree_map_only(Tensor, lambda x: x.to(device), self.summary.state()))
-                self._lams.clear()
+        if self.passes is not None and self.passes.device not in (None, device := self._device):
+            self.passes = unpack_passes(tree_map_only(Tensor, lambda x: x.to(device), pack_passes(self.passes)))
+            self._lams.clear()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {
-            "version": CHECKPOINT_VERSION,
-            "settings": asdict(self.settings),
-            "summary": self.summary and self.summary.state(),
-            "positions": self.positions,
-            "selections": {mode: field_values(selection) for mode, selection in self.selections.items()},
-            "violations": dict(self.violations),
-            "tested": list(self._tested),
-            "widths": dict(self._widths),
-        }
+        learnt = Learnt(self.passes, self.positions, self.choices, self.violations, self._widths)
+        return pack_checkpoint(asdict(self.settings), learnt)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Runs before the layers load, and so can build them at the stored sizes."""
-        check_version(state["version"], CHECKPOINT_VERSION, "the checkpoint")
-        stored, own = asdict(Settings(**state["settings"])), asdict(self.settings)
+        options, learnt = unpack_checkpoint(state)
+        stored, own = asdict(Settings(**options)), asdict(self.settings)
         if differing := [f"{name}={stored[name]!r}, not {own[name]!r}" for name in own if stored[name] != own[name]]:
             raise ValueError(f"the checkpoint was trained with other settings: {'; '.join(differing)}")
-        device = next((weight.device for weight in self.weights.values()), torch.device("cpu"))
+        device = self._device
         self.reset()
-        if state["summary"] is not None:
-            self.build(Summary.from_state(state["summary"]), device)
-        selections = tree_map_only(Tensor, Tensor.cpu, state["selections"])
-        self.selections = {mode: Selection(**selection) for mode, selection in selections.items()}
-        self.positions, self.violations = state["positions"], dict(state["violations"])
-        self._tested, self._widths = list(state["tested"]), dict(state["widths"])
+        if learnt.passes is not None:
+            self.build(learnt.passes, device)
+        self.positions, self.choices = learnt.positions, learnt.choices
+        self.violations, self._widths = learnt.violations, learnt.widths
+
+    @property
+    def _device(self) -> torch.device:
+        return next((weight.device for weight in self.weights.values()), torch.device("cpu"))
+
+    def _is_tested(self, mode: int) -> bool:
+        return mode in self.choices and self.choices[mode].tested
 
     def _has_converged(self, mode: int) -> bool:
-        return mode in self._tested or self.violations.get(mode, math.inf) <= self.tol
+        return self._is_tested(mode) or self.violations.get(mode, math.inf) <= self.tol
 
     def _gram(self, mode: int) -> Tensor | None:
-        return None if self.summary is None else self.summary.running_gram(mode)
+        return None if self.passes is None else self.passes.running_gram(mode)
 
     def _violation(self, mode: int) -> Tensor:
         gram, lam, weight = self._gram(mode), self.lam(mode), self.weights[mode].detach().double()

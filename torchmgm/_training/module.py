@@ -12,7 +12,8 @@ from torchmgm._base.warnings import ConvergenceWarning, warn
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
-from torchmgm._moments.summary import NonFiniteError
+from torchmgm._moments.diagnostics import NonFiniteError
+from torchmgm._moments.passes import Passes
 from torchmgm._solvers import nodewise, proximal
 from torchmgm._training.held_out import HeldOutError
 from torchmgm._training.learner import Learner
@@ -140,7 +141,7 @@ class MatrixNS(_Base):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         x = samples_of(batch).to(self.device)
-        if self._learner.summary is None:
+        if self._learner.passes is None:
             self._build(x)
         if not self._learner.has_moments:
             self._read(x, batch_idx)
@@ -157,7 +158,7 @@ class MatrixNS(_Base):
         self._idle_epochs += 1
         if self._idle_epochs > 1:  # a resumed run may open with one empty epoch
             raise ValueError("the loader gave no batches: it must be iterable more than once, unlike a generator")
-        if self._learner.summary is not None and (self._learner.has_moments or self._reading is None):
+        if self._learner.passes is not None and (self._learner.has_moments or self._reading is None):
             self.log_dict(self._learner.measure(), sync_dist=True)
 
     def on_train_end(self) -> None:
@@ -174,7 +175,7 @@ class MatrixNS(_Base):
             warn("the Trainer took no step, so the module has not seen these data", ConvergenceWarning)
 
     def on_validation_epoch_start(self) -> None:
-        if self._learner.summary is None and self.trainer.state.fn == "validate":
+        if self._learner.passes is None and self.trainer.state.fn == "validate":
             raise RuntimeError("there is nothing to validate: fit the module, or load a checkpoint, first")
         if not self.trainer.sanity_checking:
             self._held_out.start(self.trainer.val_dataloaders)
@@ -197,43 +198,43 @@ class MatrixNS(_Base):
         trials = getattr(getattr(self.trainer, "datamodule", None), "trials", None)
         if not isinstance(trials, Trials) or trials.data.shape[1:] != shape:
             trials = Trials(x)
-        summary = settings.new_summary(shape, trials.names)
-        summary.require_memory(x.device, 2**31, max(settings.dense_copies, _DENSE_COPIES))
-        self._learner.build(summary, x.device)
+        plan = settings.plan(shape, trials.names)
+        plan.require_memory(x.device, 2**31, max(settings.dense_copies, _DENSE_COPIES))
+        self._learner.build(Passes(plan), x.device)
         self._learner.positions = trials.positions
         for weight in self._learner.weights.values():
             self.trainer.optimizers[0].add_param_group({"params": [weight]})
 
     def _read(self, x: Tensor, batch_idx: int) -> None:
         """Feed the moments. A resumed epoch misses its first batches, so only an epoch from 0 is a pass."""
-        summary, ranks = self._learner.summary, ranks_of(self.trainer)
-        assert summary is not None
+        passes, ranks = self._learner.passes, ranks_of(self.trainer)
+        assert passes is not None
         if batch_idx == 0:
-            self._reading, self._kept = Reading(self.trainer.train_dataloader, summary.shape), []
-            summary.start_pass()
+            self._reading, self._kept = Reading(self.trainer.train_dataloader, passes.plan.shape), []
+            passes.start_pass()
         if self._reading is None:
             return
         x = self._reading.take(x)
-        summary.update(x)
+        passes.update(x)
         if self._learner.settings.needs_samples:
             self._kept.append(x.clone())
         if not self.trainer.is_last_batch and batch_idx + 1 != self.trainer.num_training_batches:
             return
         try:
-            summary.finish_pass(ranks)
+            passes.finish_pass(ranks)
         except NonFiniteError:
-            self._reading.check_finite(summary.names)
+            self._reading.check_finite(passes.plan.names)
             raise
-        if summary.complete:
+        if passes.complete:
             self._learner.choose_penalties(ranks.concatenate(torch.cat(self._kept)) if self._kept else None, ranks)
         self._reading, self._kept = None, []
 
     def _shortfall(self) -> str:
-        summary, violations = self._learner.summary, self._learner.violations
-        if summary is None:
+        passes, violations = self._learner.passes, self._learner.violations
+        if passes is None:
             return "the module has not been trained"
-        if not summary.complete:
-            return f"it needs {summary.passes_needed} whole passes over the data, and has had {summary.passes_done}"
+        if not passes.complete:
+            return f"it needs {passes.needed} whole passes over the data, and has had {passes.done}"
         if not violations:
             return "training stopped before its first check of convergence"
         return f"the KKT violation is {max(violations.values()):.1e}, above the tolerance of {self._learner.tol:.0e}"

@@ -73,16 +73,16 @@ def take_snapshots(trainer: Any, module: torch.nn.Module) -> list[Snapshot]:
 
 def _of_matrix_ns(trainer: Any, module: MatrixNS) -> Iterator[Snapshot]:
     learner = module._learner
-    if (summary := learner.summary) is None:
+    if (passes := learner.passes) is None:
         return
     for mode, weight in learner.weights.items():
         yield Snapshot(
             mode_label(mode),
             mode,
             weight.detach().cpu().double(),
-            summary.running_gram(mode),
+            passes.running_gram(mode),
             learner.lam(mode),
-            summary.names[mode] if summary.names else range(len(weight)),
+            passes.plan.names[mode] if passes.plan.names else range(len(weight)),
             _truth(trainer, mode, len(weight)),
             learner.positions,
             learner.settings.rule,

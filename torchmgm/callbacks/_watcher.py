@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchmgm._base.files import check_version
 from torchmgm._base.validation import check_count
 from torchmgm._base.warnings import warn
+from torchmgm._storage.formats import CALLBACK_STATE
 from torchmgm.callbacks._snapshots import Snapshot, can_be_watched, take_snapshots
 from torchmgm.plot._figures import titled_axes
 
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 else:
     _Base = object
 
-_STATE_VERSION = 1
 _SCALAR_GROWTH, _PICTURE_GROWTH = 1.05, 4
 _PICTURE_SIZE = (5.0, 4.6)  # small, so that the text can be read in TensorBoard's thumbnails
 
@@ -103,10 +102,10 @@ class Watcher(_Base):
             self._look(trainer, pl_module, final=True)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"version": _STATE_VERSION, "measured_at": self._measuring.last, "drawn_at": self._drawing.last}
+        return {"version": CALLBACK_STATE.version, "measured_at": self._measuring.last, "drawn_at": self._drawing.last}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        check_version(state_dict["version"], _STATE_VERSION, f"{type(self).__name__}'s state")
+        state_dict = CALLBACK_STATE.upgraded(state_dict, state_dict["version"], f"{type(self).__name__}'s state")
         self._forget()
         self._measuring.last, self._drawing.last = state_dict["measured_at"], state_dict["drawn_at"]
 

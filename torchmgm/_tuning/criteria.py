@@ -10,24 +10,24 @@ from torchmgm._base.matrices import correlation_form
 from torchmgm._base.progress import Progress
 from torchmgm._base.validation import mode_label
 from torchmgm._base.warnings import SelectionWarning, warn
-from torchmgm._estimate.methods import Estimator
-from torchmgm._selection.record import Selection, warn_at_grid_end
 from torchmgm._solvers import lasso
+from torchmgm._tuning.record import Selection, warn_at_grid_end
+from torchmgm._tuning.solver import Solver
 
 _DESCENT = 0.7
 _SMALLEST_RATIO = 1e-6
 _NARROWEST_BRACKET = 1e-6
 
 
-def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Selection:
+def by_density(solver: Solver, mode: int, density: float, rule: str) -> Selection:
     """The penalty whose edge count is nearest the target.
 
     The count is not monotone in λ. So this descends to the first bracket in which it crosses the
     target, bisects that, and keeps the best penalty of all that it tried.
     """
-    pairs = rules.pair_count(estimator.summary.shape[mode])
+    pairs = rules.pair_count(solver.moments.plan.shape[mode])
     target = round(density * pairs)
-    largest = estimator.lam_max(mode) or 1.0
+    largest = solver.lam_max(mode) or 1.0
     counts, sparse, dense = {largest: 0}, largest, 0.0
     while (
         target not in counts.values()
@@ -35,7 +35,7 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
         and dense < sparse * (1 - _NARROWEST_BRACKET)
     ):
         lam = math.sqrt(sparse * dense) if dense else sparse * _DESCENT
-        solutions = estimator.trace(mode, torch.tensor([lam], dtype=torch.float64, device="cpu"))
+        solutions = solver.trace(mode, torch.tensor([lam], dtype=torch.float64, device="cpu"))
         counts[lam] = int(rules.edge_count(solutions.support(0), rule))
         sparse, dense = (lam, dense) if counts[lam] < target else (sparse, lam)
     tried = sorted(counts, reverse=True)
@@ -50,11 +50,11 @@ def by_density(estimator: Estimator, mode: int, density: float, rule: str) -> Se
     return Selection(lams[best].clone(), lams, edges / max(pairs, 1))
 
 
-def by_ebic(estimator: Estimator, mode: int, lams: Tensor, gamma: float, rule: str) -> Selection:
+def by_ebic(solver: Solver, mode: int, lams: Tensor, gamma: float, rule: str) -> Selection:
     """The extended BIC of each graph's pseudo-likelihood, refitted without the penalty's shrinkage."""
-    gram, size = correlation_form(estimator.gram(mode)), estimator.effective_size(mode)
+    gram, size = correlation_form(solver.gram(mode)), solver.effective_size(mode)
     cost_of_edge = math.log(size) + 4 * gamma * math.log(len(gram))
-    solutions, scores = estimator.trace(mode, lams), torch.full_like(lams, torch.inf)
+    solutions, scores = solver.trace(mode, lams), torch.full_like(lams, torch.inf)
     with Progress("EBIC", len(lams)) as progress:
         for step in range(len(lams)):
             edges = rules.adjacency(solutions.support(step), rule)

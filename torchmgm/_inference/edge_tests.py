@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, pairs
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, numerical_rank, pairs
 from torchmgm._base.memory import require_memory
-from torchmgm._moments.diagnostics import numerical_rank
 from torchmgm._solvers import lasso, nodewise
 
 

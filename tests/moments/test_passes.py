@@ -5,31 +5,32 @@ import torch
 import torchmgm
 from tests import reference
 from torchmgm import DataWarning
-from torchmgm._moments.summary import Summary, summarise
+from torchmgm._moments.passes import Passes, measure
+from torchmgm._moments.plan import Plan
 
 
-def summary_of(x, whiten=False, scale="standardize"):
-    return summarise(x, Summary(tuple(x.shape[1:]), tuple(range(x.ndim - 1)), scale, whiten))
+def moments_of(x, whiten=False, scale="standardize"):
+    return measure(x, Plan(tuple(x.shape[1:]), tuple(range(x.ndim - 1)), scale, whiten))
 
 
 @pytest.mark.parametrize("scale", ["standardize", "center", "none"])
 @pytest.mark.parametrize("seed", range(5))
 def test_any_batching_gives_numpys_gram_matrices(tensor3, scale, seed):
-    rng, summary = np.random.default_rng(seed), Summary((5, 6, 4), (0, 1, 2), scale, False)
-    while not summary.complete:
+    rng, passes = np.random.default_rng(seed), Passes(Plan((5, 6, 4), (0, 1, 2), scale, False))
+    while not passes.complete:
         for batch in tensor3[rng.permutation(15)].tensor_split(sorted(rng.integers(0, 16, 5).tolist())):
-            summary.update(batch)
-        summary.finish_pass()
+            passes.update(batch)
+        passes.finish_pass()
     for mode in range(3):
-        np.testing.assert_allclose(summary.grams[mode], reference.gram(tensor3, mode, scale), atol=1e-12)
+        np.testing.assert_allclose(passes.moments.grams[mode], reference.gram(tensor3, mode, scale), atol=1e-12)
 
 
 @pytest.mark.parametrize("whiten", [False, True])
 def test_effective_size_predicts_the_spread_of_null_correlations(whiten):
     scores = []
     for seed in range(30):
-        summary = summary_of(torchmgm.simulate(20, 20, 40, "empty", "ar1", seed=seed).data, whiten)
-        scores += (summary.grams[0][torch.ones(20, 20).triu(1) > 0] * summary.effective_sizes[0] ** 0.5).tolist()
+        moments = moments_of(torchmgm.simulate(20, 20, 40, "empty", "ar1", seed=seed).data, whiten)
+        scores += (moments.grams[0][torch.ones(20, 20).triu(1) > 0] * moments.effective_sizes[0] ** 0.5).tolist()
     assert np.std(scores) == pytest.approx(1, abs=0.04)
 
 
@@ -37,7 +38,7 @@ def test_effective_size_follows_the_closed_form_for_ar1_columns():
     data = torchmgm.simulate(40, 30, 50, "band", "ar1")
     covariance = data.true_precision("col").inverse()
     inflation = 50 * covariance.square().sum() / covariance.trace() ** 2
-    assert summary_of(data.data).effective_sizes[0] == pytest.approx(39 * 50 / inflation.item(), rel=0.06)
+    assert moments_of(data.data).effective_sizes[0] == pytest.approx(39 * 50 / inflation.item(), rel=0.06)
 
 
 def test_whitening_recovers_what_correlated_columns_hide():
@@ -62,7 +63,7 @@ def test_whitening_holds_when_the_other_modes_covariance_is_singular(case):
 
 
 def test_whitening_a_tensor_keeps_each_modes_correlations(tensor3):
-    plain, whitened = summary_of(tensor3), summary_of(tensor3, whiten=True)
+    plain, whitened = moments_of(tensor3), moments_of(tensor3, whiten=True)
     for mode, size in enumerate((5, 6, 4)):
         mixing = torch.eye(size) + 0.6 * torch.eye(size).roll(1, 0)
         torch.testing.assert_close(whitened.grams[mode], (mixing @ mixing.T).double() / 1.36, atol=0.15, rtol=0)

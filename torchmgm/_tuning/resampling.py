@@ -10,12 +10,12 @@ from torch import Tensor
 from torchmgm._base import rules
 from torchmgm._base.progress import Progress
 from torchmgm._base.validation import split_samples
-from torchmgm._estimate.methods import Estimator
-from torchmgm._selection.record import Selection, warn_at_grid_end
+from torchmgm._tuning.record import Selection, warn_at_grid_end
+from torchmgm._tuning.solver import Solver
 
 
 def by_cross_validation(
-    estimator: Estimator,
+    solver: Solver,
     grids: dict[int, Tensor],
     folds: int | Sequence[int | str],
     seed: int,
@@ -24,16 +24,16 @@ def by_cross_validation(
     one_se: bool,
 ) -> dict[int, Selection]:
     """The smallest held-out loss, or the largest penalty within one standard error of it."""
-    labels = _fold_labels(estimator, folds, seed)
+    labels = _fold_labels(solver, folds, seed)
     count = int(labels.max()) + 1
-    _require_enough(estimator, len(labels) - int(labels.bincount().max()), "cross-validation")
+    _require_enough(solver, len(labels) - int(labels.bincount().max()), "cross-validation")
     losses: dict[int, list[Tensor]] = {mode: [] for mode in grids}
     with Progress("folds", count) as progress:
         for fold in range(count):
-            training = estimator.refitted(labels != fold)
-            held_out = estimator.samples[(labels == fold).to(estimator.samples.device)].detach()
+            training = solver.refitted(labels != fold)
+            held_out = solver.samples[(labels == fold).to(solver.samples.device)].detach()
             for mode, lams in grids.items():
-                solutions, gram = training.trace(mode, lams), training.summary.gram_of(held_out, mode)
+                solutions, gram = training.trace(mode, lams), training.moments.transform.gram_of(held_out, mode)
                 steps = [training.held_out_loss(solutions, step, gram) for step in range(len(lams))]
                 losses[mode].append(torch.stack(steps).cpu())
             progress.advance()
@@ -51,20 +51,20 @@ def by_cross_validation(
 
 
 def by_stars(
-    estimator: Estimator, grids: dict[int, Tensor], subsamples: int, instability: float, rule: str, seed: int
+    solver: Solver, grids: dict[int, Tensor], subsamples: int, instability: float, rule: str, seed: int
 ) -> dict[int, Selection]:
     """The densest graph before subsamples first disagree by more than ``instability`` (Liu et al. 2010)."""
-    order, rng = _canonical_order(estimator), np.random.default_rng(seed)
+    order, rng = _canonical_order(solver), np.random.default_rng(seed)
     size = min(int(0.8 * len(order)), int(10 * math.sqrt(len(order))))
-    _require_enough(estimator, size, "StARS")
-    shape, device = estimator.summary.shape, estimator.samples.device
+    _require_enough(solver, size, "StARS")
+    shape, device = solver.moments.plan.shape, solver.samples.device
     votes = {
         mode: torch.zeros(len(lams), shape[mode], shape[mode], dtype=torch.int32, device=device)
         for mode, lams in grids.items()
     }
     with Progress("subsamples", subsamples) as progress:
         for _ in range(subsamples):
-            part = estimator.refitted(order[rng.permutation(len(order))[:size]])
+            part = solver.refitted(order[rng.permutation(len(order))[:size]])
             for mode, lams in grids.items():
                 solutions = part.trace(mode, lams)
                 for step in range(len(lams)):
@@ -82,28 +82,27 @@ def by_stars(
     return selections
 
 
-def _canonical_order(estimator: Estimator) -> Tensor:
+def _canonical_order(solver: Solver) -> Tensor:
     """The samples by their scaled norm, so that splits do not depend on shuffling, batching or ranks."""
-    scaling = estimator.summary.scaling
-    assert scaling is not None
-    norms = [scaling(chunk).flatten(1).norm(dim=1) for chunk in split_samples(estimator.samples.detach())]
+    scaling = solver.moments.transform.scaling
+    norms = [scaling(chunk).flatten(1).norm(dim=1) for chunk in split_samples(solver.samples.detach())]
     return torch.cat(norms).argsort(stable=True).cpu()
 
 
-def _fold_labels(estimator: Estimator, folds: int | Sequence[int | str], seed: int) -> Tensor:
-    samples = len(estimator.samples)
+def _fold_labels(solver: Solver, folds: int | Sequence[int | str], seed: int) -> Tensor:
+    samples = len(solver.samples)
     if isinstance(folds, int):
         if folds > samples:
             raise ValueError(f"folds={folds} needs at least {folds} samples, got {samples}")
         dealt = torch.from_numpy(np.random.default_rng(seed).permutation(samples) % folds)
-        return torch.empty_like(dealt).index_put_((_canonical_order(estimator),), dealt)
+        return torch.empty_like(dealt).index_put_((_canonical_order(solver),), dealt)
     if len(folds) != samples or len(set(folds)) < 2:
         raise ValueError(f"folds must give each of the {samples} samples one of at least two labels")
     return torch.from_numpy(np.unique(folds, return_inverse=True)[1])
 
 
-def _require_enough(estimator: Estimator, size: int, criterion: str) -> None:
-    if size < (1 if estimator.summary.scale == "none" else 2):
+def _require_enough(solver: Solver, size: int, criterion: str) -> None:
+    if size < (1 if solver.moments.plan.scale == "none" else 2):
         raise ValueError(
-            f"too few samples for {criterion}: it would learn the scaling from {size} of {len(estimator.samples)}"
+            f"too few samples for {criterion}: it would learn the scaling from {size} of {len(solver.samples)}"
         )

@@ -1,4 +1,4 @@
-"""The saved form of results and paths: an ``.npz`` of arrays and one JSON header, with no pickle."""
+"""The saved form of results: an ``.npz`` of arrays and one JSON header, with no pickle."""
 
 import json
 import os
@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmgm._base.files import atomic_write, check_version
+from torchmgm._base.files import atomic_write
+from torchmgm._storage.formats import Format, Tree
 
-FORMAT_VERSION = 1
 
-
-def save(kind: str, content: dict[str, Any], file: str | os.PathLike[str]) -> None:
+def save(form: Format, content: Tree, file: str | os.PathLike[str]) -> None:
     """Write a tree of dicts, lists, plain values and tensors."""
     arrays: dict[str, Any] = {}
 
@@ -24,13 +23,13 @@ def save(kind: str, content: dict[str, Any], file: str | os.PathLike[str]) -> No
         arrays[name] = tensor.detach().cpu().numpy()
         return {"$array": name}
 
-    header = json.dumps({"kind": kind, "version": FORMAT_VERSION, "content": content}, default=refer)
+    header = json.dumps({"kind": form.kind, "version": form.version, "content": content}, default=refer)
     with atomic_write(Path(file)) as stream:
         np.savez(stream, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
-def load(kind: str, file: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read the tree back, with tensors on the CPU."""
+def load(form: Format, file: str | os.PathLike[str]) -> Tree:
+    """Read the tree back at the latest version, with tensors on the CPU."""
     with open(file, "rb") as stream:
         try:
             arrays = np.load(stream, allow_pickle=False)
@@ -48,8 +47,7 @@ def load(kind: str, file: str | os.PathLike[str]) -> dict[str, Any]:
             zipfile.BadZipFile,
             zlib.error,
         ) as error:
-            raise ValueError(f"{file} is damaged, or is not a saved torchmgm {kind}") from error
-    if found != kind:
-        raise ValueError(f"{file} holds a {found}, not a {kind}")
-    check_version(version, FORMAT_VERSION, str(file))
-    return dict(content)
+            raise ValueError(f"{file} is damaged, or is not a saved torchmgm {form.kind}") from error
+    if found != form.kind:
+        raise ValueError(f"{file} holds a {found}, not a {form.kind}")
+    return form.upgraded(content, version, str(file))

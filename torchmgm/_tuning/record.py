@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchmgm._base.validation import mode_label
@@ -29,6 +30,10 @@ class Selection:
     errors: Tensor | None = None
     folds: Tensor | None = None
     expected_fdr: float | None = None
+
+
+def as_penalties(values: float | tuple[float, ...]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
 def warn_at_grid_end(steps: Tensor, lams: Tensor, mode: int, criterion: str) -> None:

@@ -1,0 +1,56 @@
+"""What the passes leave."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmgm._base.validation import split_samples
+from torchmgm._moments.plan import Plan
+from torchmgm._moments.scaling import Scaling, unfold
+from torchmgm._moments.whitening import Whitener
+
+
+@dataclass(frozen=True)
+class Transform:
+    """How samples become Gram matrices.
+
+    Attributes:
+        rescalings: for a whitened mode, each node's factor that restores the scale that was asked for.
+    """
+
+    scaling: Scaling
+    whitener: Whitener
+    rescalings: Mapping[int, Tensor]
+
+    def stack(self, scaled: Tensor, mode: int) -> Tensor:
+        return unfold(self.whitener.apply(scaled, mode), mode)
+
+    def rescaled(self, gram: Tensor, mode: int) -> Tensor:
+        factors = self.rescalings.get(mode)
+        return gram if factors is None else gram * factors.outer(factors)
+
+    def gram_of(self, x: Tensor, mode: int) -> Tensor:
+        """The Gram matrix of other samples."""
+        stacks = (self.stack(self.scaling(chunk), mode) for chunk in split_samples(x))
+        gram = sum(stacked @ stacked.T for stacked in stacks) / (x.numel() // x.shape[mode + 1])
+        return self.rescaled(torch.as_tensor(gram), mode)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that the estimators know of ``count`` samples.
+
+    Attributes:
+        effective_sizes: the independent observations that each Gram matrix is worth. Each depends on
+            all the other modes, so there are none if the plan left one out.
+        dependent: the wanted modes whose nodes are linearly dependent.
+    """
+
+    plan: Plan
+    count: int
+    transform: Transform
+    grams: Mapping[int, Tensor]
+    effective_sizes: Mapping[int, float]
+    dependent: tuple[int, ...]

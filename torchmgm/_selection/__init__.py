@@ -1,1 +1,0 @@
-"""Ways of choosing the penalty, or the edges themselves."""

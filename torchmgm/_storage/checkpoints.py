@@ -1,0 +1,41 @@
+"""The schema of what ``MatrixNSModule`` keeps beside its weights."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchmgm._data.trials import Position
+from torchmgm._moments.passes import Passes
+from torchmgm._storage.formats import CHECKPOINT, Tree
+from torchmgm._storage.passes import pack_passes, unpack_passes
+from torchmgm._storage.records import Choice, pack_choice, unpack_choice
+
+
+@dataclass(frozen=True)
+class Learnt:
+    passes: Passes | None
+    positions: dict[str, Position]
+    choices: dict[int, Choice]
+    violations: dict[int, float]
+    widths: dict[int, int]
+
+
+def pack_checkpoint(settings: Tree, learnt: Learnt) -> Tree:
+    """Tensors and plain values only, which ``weights_only`` loads."""
+    return {
+        "version": CHECKPOINT.version,
+        "settings": settings,
+        "passes": learnt.passes and pack_passes(learnt.passes),
+        "positions": learnt.positions,
+        "choices": {mode: pack_choice(choice) for mode, choice in learnt.choices.items()},
+        "violations": dict(learnt.violations),
+        "widths": dict(learnt.widths),
+    }
+
+
+def unpack_checkpoint(tree: Tree) -> tuple[Tree, Learnt]:
+    tree = CHECKPOINT.upgraded(tree, tree["version"], "the checkpoint")
+    choices = {mode: unpack_choice(each) for mode, each in tree_map_only(Tensor, Tensor.cpu, tree["choices"]).items()}
+    passes = tree["passes"] and unpack_passes(tree["passes"])
+    return tree["settings"], Learnt(passes, tree["positions"], choices, dict(tree["violations"]), dict(tree["widths"]))

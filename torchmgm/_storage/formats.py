@@ -1,0 +1,51 @@
+"""Every stored format, its version, and the way from each older version to the next.
+
+A migration is a function of plain trees. It uses no class of the package, so it never has to change.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Tree = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Format:
+    """``migrations[0]`` leads from version 1 to 2, and so on."""
+
+    kind: str
+    migrations: Sequence[Callable[[Tree], Tree]] = ()
+
+    @property
+    def version(self) -> int:
+        return 1 + len(self.migrations)
+
+    def upgraded(self, content: Tree, version: int, source: str) -> Tree:
+        if version > self.version:
+            raise ValueError(
+                f"{source} has format version {version}, but this torchmgm reads up to {self.version}: upgrade it"
+            )
+        for migrate in self.migrations[version - 1 :]:
+            content = migrate(content)
+        return content
+
+
+def _result_1_to_2(result: Tree) -> Tree:
+    def fit_2(fit: Tree) -> Tree:
+        tested = result["settings"]["fdr"] is not None or fit["selection"]["expected_fdr"] is not None
+        return fit | {"choice": {"selection": fit["selection"], "tested": tested}}
+
+    return result | {"fits": [fit_2(fit) for fit in result["fits"]]}
+
+
+def _checkpoint_1_to_2(state: Tree) -> Tree:
+    tested, selections = state["tested"], state["selections"]
+    choices = {mode: {"selection": each, "tested": mode in tested} for mode, each in selections.items()}
+    return state | {"passes": state["summary"], "choices": choices}
+
+
+RESULT = Format("result", [_result_1_to_2])
+PATH = Format("path")
+CHECKPOINT = Format("checkpoint", [_checkpoint_1_to_2])
+CALLBACK_STATE = Format("callback state")

@@ -1,0 +1,63 @@
+"""The schemas of saved results and paths."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchmgm._base.validation import Name, Names
+from torchmgm._data.trials import Position
+from torchmgm._solvers.solutions import Solutions
+from torchmgm._storage.formats import Tree
+from torchmgm._storage.records import Choice, pack_choice, pack_solutions, unpack_choice, unpack_solutions
+
+
+@dataclass(frozen=True)
+class ModeFit:
+    """All that a result keeps of one mode."""
+
+    solution: Solutions
+    choice: Choice
+    gram: Tensor
+    effective_size: float | None
+    dependent: bool
+
+
+def pack_result(
+    fits: Mapping[int, ModeFit], settings: Tree, n: int, names: Names, positions: Mapping[str, Position]
+) -> Tree:
+    """``settings`` are under the names of ``fit``'s arguments, which never change."""
+    modes = [
+        {
+            "mode": mode,
+            "solution": pack_solutions(fit.solution),
+            "choice": pack_choice(fit.choice),
+            "gram": fit.gram,
+            "effective_size": fit.effective_size,
+            "dependent": fit.dependent,
+        }
+        for mode, fit in fits.items()
+    ]
+    return {"settings": settings, "n": n, "names": names, "positions": positions, "fits": modes}
+
+
+def unpack_result(tree: Tree) -> tuple[dict[int, ModeFit], Tree, int, Names, Mapping[str, Position]]:
+    fits = {
+        fit["mode"]: ModeFit(
+            unpack_solutions(fit["solution"]),
+            unpack_choice(fit["choice"]),
+            fit["gram"],
+            fit["effective_size"],
+            fit["dependent"],
+        )
+        for fit in tree["fits"]
+    }
+    return fits, tree["settings"], tree["n"], tree["names"], tree["positions"]
+
+
+def pack_path(lams: Tensor, solutions: Solutions, names: Sequence[Name], description: str) -> Tree:
+    return {"lams": lams, "solutions": pack_solutions(solutions), "names": names, "description": description}
+
+
+def unpack_path(tree: Tree) -> tuple[Tensor, Solutions, Sequence[Name], str]:
+    return tree["lams"], unpack_solutions(tree["solutions"]), tree["names"], tree["description"]
