@@ -13,7 +13,7 @@ from torchmgm._inference.posterior import best_expected_f1
 def test_with_enough_data_the_statistic_is_the_partial_correlation(x):
     precision = np.linalg.inv(reference.gram(x))
     partial = np.eye(8) - precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
-    z = edge_tests.z_scores(torch.from_numpy(reference.gram(x)), 108)
+    z = edge_tests.plain_tests(torch.from_numpy(reference.gram(x)), 108).z
     np.testing.assert_allclose(z, partial * np.sqrt(108 - 8), atol=1e-9)
     np.testing.assert_allclose(edge_tests.p_values(z), 2 * stats.norm.sf(abs(z)))
 

@@ -58,6 +58,11 @@ def _add_estimate_options(group: Any) -> None:
     add(
         "--whiten", action=argparse.BooleanOptionalAction, help="decorrelate the other modes first (with bayes and fdr)"
     )
+    add(
+        "--latent",
+        type=_one_or_many(_integer_or_name),
+        help="how many directions to set aside, or auto",
+    )
     add("--modes", type=_many(_integer_or_name), help="the modes to estimate, as in row or row,col or 0,2 (all)")
     add("--rule", help="and (the default) or or")
     add("--lams", type=_many(_number), help="the grid for cv, ebic and stars, as in 0.4,0.2,0.1")

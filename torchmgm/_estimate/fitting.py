@@ -9,8 +9,8 @@ from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.threads import recover_from_fork
 from torchmgm._base.validation import Mode
 from torchmgm._data.trials import Trials
-from torchmgm._estimate.choice import choose
-from torchmgm._estimate.methods import ESTIMATORS, Estimator, FlipFlop
+from torchmgm._estimate.choice import solve
+from torchmgm._estimate.methods import ESTIMATORS, Estimator
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._moments.diagnostics import check_repeats
@@ -30,6 +30,7 @@ def fit(
     method: str = "ns",
     scale: str = "standardize",
     whiten: bool | None = None,
+    latent: int | str | Sequence[int | str] | None = None,
     modes: Mode | Sequence[Mode] | None = None,
     rule: str = "and",
     lams: Sequence[float] | Tensor | None = None,
@@ -56,6 +57,8 @@ def fit(
         scale: ``"standardize"``, ``"center"`` or ``"none"``, for each cell across samples. Whitening
             pools the cells' scales by node, unless they clearly differ.
         whiten: decorrelate the other modes first. By default, only with ``fdr`` and ``"bayes"``.
+        latent: how many directions, lost to preprocessing or taken by hidden common sources, to set aside;
+            one value, or one for each mode. By default ``"auto"`` with ``fdr`` and ``"bayes"``, and else 0.
         modes: the modes to estimate; by default all.
         rule: ``"and"`` or ``"or"``; how density, EBIC and StARS count edges, and the result's default.
         lams: the grid for cross-validation, EBIC and StARS.
@@ -75,6 +78,7 @@ def fit(
         method=method,
         scale=scale,
         whiten=whiten,
+        latent=latent,
         modes=modes,
         rule=rule,
         lams=lams,
@@ -87,11 +91,7 @@ def fit(
     recover_from_fork()
     trials = as_trials(x)
     estimator = prepare(trials, settings, Ranks.world() if distributed else ALONE)
-    choices, solutions = choose(estimator, settings)
-    if isinstance(estimator, FlipFlop) and settings.criterion == "lam":
-        solutions = estimator.solve_jointly([settings.of_mode("lam", mode) for mode in estimator.moments.plan.modes])
-    for mode in sorted(choices.keys() - solutions.keys()):
-        solutions[mode] = estimator.trace(mode, choices[mode].selection.lam[..., None])
+    choices, solutions = solve(estimator, settings)
     return Result._of(estimator.moments, settings, choices, solutions, trials.positions)
 
 

@@ -114,11 +114,8 @@ class FlipFlop(Estimator):
 
     def effective_size(self, mode: int) -> float:
         """The weighting decorrelates the other modes, so every observation counts."""
-        return (
-            self.moments.plan.freedom(self.moments.count)
-            * math.prod(self.moments.plan.shape)
-            / self.moments.plan.shape[mode]
-        )
+        plan = self.moments.plan
+        return plan.observations(plan.freedom(self.moments.count), mode)
 
     def lam_max(self, mode: int) -> float:
         """The weighted Gram matrix moves with the penalty, so this searches upwards."""

@@ -48,7 +48,7 @@ class Result:
         self._fits, self._settings, self._n = fits, settings, n
         self._names = tuple(tuple(each) for each in names)
         self._positions = dict(positions)
-        self._z_scores: dict[int, Tensor] = {}
+        self._later_tests: dict[int, edge_tests.EdgeTests] = {}
 
     @classmethod
     def _of(
@@ -104,15 +104,23 @@ class Result:
 
     def pvalues(self, mode: Mode = "row") -> Tensor:
         """``(p, p)`` asymptotic two-sided p-values for every pair, unadjusted, with ones on the diagonal."""
-        fit = self._fit(mode)
-        if fit.effective_size is None:
-            raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
-        if fit.dependent:
+        tests = self._tests(mode)
+        if self._fit(mode).dependent:
             warn("these p-values do not hold, because the nodes are linearly dependent")
-        index = mode_index(mode, len(self._names))
-        if index not in self._z_scores:
-            self._z_scores[index] = edge_tests.z_scores(fit.gram, fit.effective_size)
-        return edge_tests.p_values(self._z_scores[index])
+        return edge_tests.p_values(tests.z)
+
+    def partial_correlations(self, mode: Mode = "row") -> Tensor:
+        """``(p, p)`` for every pair, on the graph or off it, with ones on the diagonal."""
+        return self._tests(mode).partial.clone().fill_diagonal_(1)
+
+    def latent(self, mode: Mode = "row") -> Tensor:
+        """``(p, k)``: the patterns that were set aside, in the data's own units and of unit length."""
+        fit = self._fit(mode)
+        return (
+            fit.choice.tests.patterns.to(fit.gram, copy=True)
+            if fit.choice.tests
+            else fit.gram.new_empty(len(fit.gram), 0)
+        )
 
     def precision(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
         """``(p, p)`` positive definite precision of the scaled data, zero off the graph.
@@ -171,6 +179,14 @@ class Result:
         low, high = selection.lam.aminmax()
         penalty = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
         return f"{text}, {self._settings.rule.upper()} rule, lam {penalty}"
+
+    def _tests(self, mode: Mode) -> edge_tests.EdgeTests:
+        fit, index = self._fit(mode), mode_index(mode, len(self._names))
+        if fit.effective_size is None:
+            raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
+        if fit.choice.tests is None and index not in self._later_tests:
+            self._later_tests[index] = edge_tests.plain_tests(fit.gram, fit.effective_size)
+        return fit.choice.tests or self._later_tests[index]
 
     def _rule(self, rule: str | None) -> str:
         return self._settings.rule if rule is None else rule

@@ -32,6 +32,7 @@ class Settings:
     method: str = "ns"
     scale: str = "standardize"
     whiten: bool | None = None
+    latent: Any = None
     modes: Any = None
     rule: str = "and"
     lams: Any = None
@@ -47,6 +48,7 @@ class Settings:
         check_choice("rule", self.rule, RULES)
         self._check_criterion()
         self._check_numbers()
+        self._check_latent()
         if self.whiten not in (None, True, False):
             raise TypeError(f"whiten must be True or False, got {self.whiten!r}")
         self.whiten = bool(self.whiten)
@@ -67,7 +69,7 @@ class Settings:
         if self.select is not None:
             check_choice("select", self.select, SELECTIONS)
         if self.whiten is None:
-            self.whiten = self.criterion in ("bayes", "fdr")
+            self.whiten = self.tests_edges
         if self.criterion not in _CRITERIA[self.method]:
             offered = ", ".join(_CRITERIA[self.method])
             raise ValueError(f"method={self.method!r} does not offer {self.criterion}; it offers {offered}")
@@ -92,6 +94,22 @@ class Settings:
         self.instability = check_number("instability", self.instability, positive=True, at_most=0.5)
         self.seed = check_count("seed", self.seed, 0)
 
+    def _check_latent(self) -> None:
+        if self.latent is None:
+            self.latent = "auto" if self.tests_edges else 0
+        self.latent = tuple(map(_check_latent, self.latent)) if _is_many(self.latent) else _check_latent(self.latent)
+        if self.sets_aside and self.needs_samples:
+            raise ValueError(f"latent= works on the Gram matrices, so it does not go with {self.select or self.method}")
+
+    @property
+    def tests_edges(self) -> bool:
+        return self.criterion in ("bayes", "fdr")
+
+    @property
+    def sets_aside(self) -> bool:
+        """Whether any mode may have directions set aside."""
+        return any(self.latent) if isinstance(self.latent, tuple) else bool(self.latent)
+
     @property
     def criterion(self) -> str:
         """What decides the graph: ``"lam"``, ``"density"``, ``"fdr"``, or the value of ``select``."""
@@ -105,32 +123,40 @@ class Settings:
     @property
     def dense_copies(self) -> float:
         """Roughly how many more ``p × p`` float64 matrices the estimate holds at its peak."""
-        if self.method != "ns" or self.criterion in ("fdr", "bayes"):
+        if self.method != "ns" or self.tests_edges or self.sets_aside:
             return 12
         return {"lam": 0.5, "density": 0.5, "stars": 18}.get(self.criterion, 7)
 
-    def of_mode(self, name: str, mode: int) -> float:
-        """The ``lam`` or ``density`` of one mode."""
+    def of_mode(self, name: str, mode: int) -> Any:
+        """The ``lam``, ``density`` or ``latent`` of one mode."""
         value = getattr(self, name)
-        return float(value[mode] if isinstance(value, tuple) else value)
+        return value[mode] if isinstance(value, tuple) else value
 
     def wanted_modes(self, order: int) -> tuple[int, ...]:
         """The modes to estimate, once the samples' order is known."""
-        for name in ("lam", "density"):
+        for name in ("lam", "density", "latent"):
             if isinstance(value := getattr(self, name), tuple) and len(value) != order:
                 raise ValueError(f"{name} has {len(value)} values, but the samples have {order} modes")
         modes = [mode_index(mode, order) for mode in self.modes or range(order)]
-        if modes != sorted(modes) and isinstance(self.lam or self.density, tuple):
-            raise ValueError("a tuple of lam or density follows the samples' axes, so list modes in that order too")
+        if modes != sorted(modes) and tuple in map(type, (self.lam, self.density, self.latent)):
+            raise ValueError(
+                "a tuple of lam, density or latent follows the samples' axes, so list modes in that order too"
+            )
         return tuple(sorted(set(modes)))
 
     def plan(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Plan:
         """Whitening and p-values need every mode, so the unwanted ones come along unless they are large."""
         wanted = self.wanted_modes(len(shape))
         cheap = not for_path and max(shape) <= max(_CHEAP_MODE, *(shape[mode] for mode in wanted))
-        needed = self.whiten or self.method == "flipflop" or self.criterion in ("fdr", "bayes", "ebic")
+        needed = (
+            self.whiten or self.method == "flipflop" or self.tests_edges or self.sets_aside or self.select == "ebic"
+        )
         modes = tuple(range(len(shape))) if needed or cheap else wanted
         return Plan(shape, modes, self.scale, bool(self.whiten), names, wanted=wanted)
+
+    def allows(self, name: str, stored: Any) -> bool:
+        """Whether a run that was stored with this value of an option may go on under these settings."""
+        return getattr(self, name) in (stored, "auto")
 
     def describe(self) -> str:
         choice = self.select or f"{self.criterion}={getattr(self, self.criterion)}"
@@ -146,6 +172,12 @@ def check_grid(lams: Any, method: str) -> tuple[float, ...]:
     if not grid:
         raise ValueError("lams is empty")
     return tuple(grid)
+
+
+def _check_latent(value: Any) -> int | str:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f'latent must be "auto" or a number of directions, got {value!r}')
+    return value if isinstance(value, str) else check_count("latent", value, 0)
 
 
 def _is_many(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """A test for each edge (Liu 2013; Lyu et al. 2019), and false discovery control."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,11 +11,28 @@ from torchmgm._base.memory import require_memory
 from torchmgm._solvers import lasso, nodewise
 
 
-def z_scores(gram: Tensor, size: float) -> Tensor:
-    """``(p, p)``, near N(0, 1) where there is no edge, and signed as the partial correlation."""
+@dataclass(frozen=True)
+class EdgeTests:
+    """One mode's tests, after some directions were set aside.
+
+    Attributes:
+        z: ``(p, p)``, near N(0, 1) where there is no edge.
+        partial: ``(p, p)`` partial correlations, not shrunk, with a zero diagonal.
+        gram: the Gram matrix as it would be if nothing were lost or hidden.
+        patterns: ``(p, k)``, the directions.
+    """
+
+    z: Tensor
+    partial: Tensor
+    gram: Tensor
+    patterns: Tensor
+
+
+def plain_tests(gram: Tensor, size: float) -> EdgeTests:
+    """With nothing set aside. Results of format version 1 answer from this, so its numbers must stay."""
     require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
     correlation = correlation_form(gram).fill_diagonal_(1)
-    return _debiased(correlation, _pilot_regressions(correlation, size), size)
+    return EdgeTests(*_debiased(correlation, _pilot_regressions(correlation, size), size), gram, gram[:, :0])
 
 
 def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
@@ -31,8 +49,8 @@ def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
     return nodewise.trace(correlation, lam * residuals[:, None]).coef(0)
 
 
-def _debiased(gram: Tensor, coef: Tensor, size: float) -> Tensor:
-    """The residuals' correlation, corrected for what each node of a pair took from the other."""
+def _debiased(gram: Tensor, coef: Tensor, size: float) -> tuple[Tensor, Tensor]:
+    """The z-score and the value of the residuals' correlation, corrected for what each node of a pair took from the other."""
     to_residuals = (-coef).fill_diagonal_(1)
     covariance = to_residuals @ gram @ to_residuals.T
     variances = covariance.diagonal().clamp(min=1e-12)
@@ -43,7 +61,7 @@ def _debiased(gram: Tensor, coef: Tensor, size: float) -> Tensor:
     degrees = picked.sum(1)
     freedom = size - (degrees[:, None] + degrees - picked @ picked.T)
     z = (correlation * freedom.clamp(min=0).sqrt()).triu(1)
-    return z + z.T
+    return z + z.T, correlation.triu(1) + correlation.triu(1).T
 
 
 def p_values(z: Tensor) -> Tensor:
@@ -67,4 +85,4 @@ def sharpened(gram: Tensor, z: Tensor, size: float) -> Tensor:
     if not eigenvalues_exceed(correlation, 0.25):
         return z
     certain = z.abs() > 2 * math.sqrt(math.log(len(z)))
-    return _debiased(correlation, lasso.solve_on_support(correlation, certain, correlation), size)
+    return _debiased(correlation, lasso.solve_on_support(correlation, certain, correlation), size)[0]

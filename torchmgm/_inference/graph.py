@@ -28,21 +28,21 @@ class TestedGraph:
     expected_fdr: float | None = None
 
 
-def by_fdr(moments: Moments, mode: int, fdr: float) -> TestedGraph:
+def by_fdr(moments: Moments, mode: int, tests: edge_tests.EdgeTests, fdr: float) -> TestedGraph:
     gram = moments.grams[mode]
-    z = edge_tests.z_scores(gram, moments.effective_sizes[mode])
+    z = tests.z
     edges = edge_tests.benjamini_hochberg(edge_tests.p_values(z), fdr) & (z != 0)
     if doubt := _reason_to_doubt(moments, mode, edges):
         warn(f"{doubt}, so do not rely on fdr={fdr}. Pass lam= or density= for its strongest edges.", SelectionWarning)
     return TestedGraph(_refit(gram, edges))
 
 
-def by_posterior(moments: Moments, mode: int) -> TestedGraph | float:
+def by_posterior(moments: Moments, mode: int, tests: edge_tests.EdgeTests) -> TestedGraph | float:
     """Where the tests do not hold, a penalty for the lasso instead."""
     gram, size = moments.grams[mode], moments.effective_sizes[mode]
     if doubt := _reason_to_doubt(moments, mode):
         return _without_tests(gram, size, doubt)
-    best = best_expected_f1(edge_tests.sharpened(gram, edge_tests.z_scores(gram, size), size))
+    best = best_expected_f1(edge_tests.sharpened(gram, tests.z, size))
     if doubt := _reason_to_doubt(moments, mode, best.edges):
         return _without_tests(gram, size, doubt)
     if best.evidence < _STRONG_EVIDENCE and best.edges.any():

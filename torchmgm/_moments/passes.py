@@ -50,11 +50,11 @@ class Passes:
         """As far as it has been learnt."""
         if self.latest is not None:
             return self.latest.transform
-        return self.survey and Transform(self.survey.scaling, first_whitener(self.plan.whiten), {})
+        return Transform(self.survey.scaling, first_whitener(self.plan.whiten), {}) if self.survey else None
 
     @property
     def device(self) -> torch.device | None:
-        return self.survey and self.survey.cells.mean.device
+        return self.survey.cells.mean.device if self.survey else None
 
     def start_pass(self) -> None:
         """Forget a pass that was begun and not finished."""

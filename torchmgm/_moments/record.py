@@ -54,3 +54,10 @@ class Moments:
     grams: Mapping[int, Tensor]
     effective_sizes: Mapping[int, float]
     dependent: tuple[int, ...]
+
+    def units(self, mode: int) -> Tensor:
+        """``(p,)``: a pattern of ones in the data's own units, as the mode's Gram matrix sees it."""
+        factors = unfold(self.transform.scaling.factor[None], mode)
+        varying = factors > 0
+        typical = (factors.where(varying, 1.0).log().sum(1) / varying.sum(1).clamp(min=1)).exp()
+        return typical * self.transform.rescalings.get(mode, 1.0)

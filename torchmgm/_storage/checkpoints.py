@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-from torch.utils._pytree import tree_map_only
-
 from torchmgm._data.trials import Position
 from torchmgm._moments.passes import Passes
 from torchmgm._storage.formats import CHECKPOINT, Tree
@@ -36,6 +33,6 @@ def pack_checkpoint(settings: Tree, learnt: Learnt) -> Tree:
 
 def unpack_checkpoint(tree: Tree) -> tuple[Tree, Learnt]:
     tree = CHECKPOINT.upgraded(tree, tree["version"], "the checkpoint")
-    choices = {mode: unpack_choice(each) for mode, each in tree_map_only(Tensor, Tensor.cpu, tree["choices"]).items()}
+    choices = {mode: unpack_choice(each) for mode, each in tree["choices"].items()}
     passes = tree["passes"] and unpack_passes(tree["passes"])
     return tree["settings"], Learnt(passes, tree["positions"], choices, dict(tree["violations"]), dict(tree["widths"]))

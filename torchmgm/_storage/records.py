@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchmgm._inference.edge_tests import EdgeTests
 from torchmgm._solvers.solutions import Solutions
 from torchmgm._storage.formats import Tree
 from torchmgm._tuning.record import Selection
@@ -13,14 +17,21 @@ class Choice:
 
     selection: Selection
     tested: bool = False
+    tests: EdgeTests | None = None  # a plain penalty leaves them until they are asked for
 
 
 def pack_choice(choice: Choice) -> Tree:
-    return {"selection": _pack_selection(choice.selection), "tested": choice.tested}
+    tests = choice.tests
+    return {
+        "selection": _pack_selection(choice.selection),
+        "tested": choice.tested,
+        "tests": tests and {"z": tests.z, "partial": tests.partial, "gram": tests.gram, "patterns": tests.patterns},
+    }
 
 
 def unpack_choice(tree: Tree) -> Choice:
-    return Choice(_unpack_selection(tree["selection"]), tree["tested"])
+    tests = tree["tests"] and EdgeTests(*(tree["tests"][key] for key in ("z", "partial", "gram", "patterns")))
+    return Choice(_unpack_selection(tree["selection"]), tree["tested"], tests)
 
 
 def pack_solutions(solutions: Solutions) -> Tree:
@@ -49,4 +60,5 @@ def _pack_selection(selection: Selection) -> Tree:
 
 
 def _unpack_selection(tree: Tree) -> Selection:
+    tree = tree_map_only(Tensor, Tensor.cpu, tree)  # a checkpoint may be loaded onto a GPU
     return Selection(tree["lam"], tree["lams"], tree["scores"], tree["errors"], tree["folds"], tree["expected_fdr"])

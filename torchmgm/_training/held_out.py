@@ -31,7 +31,7 @@ class HeldOutError:
             ]
 
     def update(self, x: Tensor, loader: int) -> None:
-        transform = self._learner.passes and self._learner.passes.transform
+        transform = self._learner.passes.transform if self._learner.passes else None
         if transform is None or not self._readings:
             return
         x = self._readings[loader].take(x)

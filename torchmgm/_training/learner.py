@@ -21,7 +21,7 @@ from torchmgm._solvers import lasso, proximal
 from torchmgm._solvers.solutions import Solutions
 from torchmgm._storage.checkpoints import Learnt, pack_checkpoint, unpack_checkpoint
 from torchmgm._storage.passes import pack_passes, unpack_passes
-from torchmgm._storage.records import Choice
+from torchmgm._storage.records import Choice, pack_choice, unpack_choice
 from torchmgm.nn import NodewiseRegression
 
 
@@ -150,6 +150,8 @@ class Learner(nn.Module):
         """Move the moments to the weights' device. They are not buffers, which ``.half()`` would round."""
         if self.passes is not None and self.passes.device not in (None, device := self._device):
             self.passes = unpack_passes(tree_map_only(Tensor, lambda x: x.to(device), pack_passes(self.passes)))
+            packed = tree_map_only(Tensor, lambda x: x.to(device), {m: pack_choice(c) for m, c in self.choices.items()})
+            self.choices = {mode: unpack_choice(choice) for mode, choice in packed.items()}
             self._lams.clear()
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -159,10 +161,14 @@ class Learner(nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Runs before the layers load, and so can build them at the stored sizes."""
         options, learnt = unpack_checkpoint(state)
-        stored, own = asdict(Settings(**options)), asdict(self.settings)
-        if differing := [f"{name}={stored[name]!r}, not {own[name]!r}" for name in own if stored[name] != own[name]]:
+        stored, own = Settings(**options), self.settings
+        if differing := [
+            f"{name}={value!r}, not {getattr(own, name)!r}"
+            for name, value in asdict(stored).items()
+            if not own.allows(name, value)
+        ]:
             raise ValueError(f"the checkpoint was trained with other settings: {'; '.join(differing)}")
-        device = self._device
+        device, self.settings = self._device, stored
         self.reset()
         if learnt.passes is not None:
             self.build(learnt.passes, device)
@@ -180,6 +186,8 @@ class Learner(nn.Module):
         return self._is_tested(mode) or self.violations.get(mode, math.inf) <= self.tol
 
     def _gram(self, mode: int) -> Tensor | None:
+        if mode in self.choices and (tests := self.choices[mode].tests):
+            return tests.gram
         return None if self.passes is None else self.passes.running_gram(mode)
 
     def _violation(self, mode: int) -> Tensor:
