@@ -7,19 +7,13 @@ and every check recomputes the gradient from ``G``, so ties cannot cycle and rou
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmgm._base.kernels import helper, kernel
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-
-# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-kernel = numba.njit(**_OPTIONS)
-# The helpers allocate nothing, and counting references to their arrays would cost more than their work.
-_BARE: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-helper = numba.njit(**_OPTIONS, **_BARE)
 
 _SLACK = 2e-13  # relative breach that counts as rounding, so that a tied or duplicate column stays out
 _MIN_PIVOT = 1e-14
