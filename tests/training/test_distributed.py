@@ -1,19 +1,22 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
 import torchmgm
-from tests.training import two_ranks
+from tests.training import replicas, two_ranks
 from tests.training.two_ranks import X
+from torchmgm._base.ranks import Ranks
 
 
 def launch(kind, folder):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    environment = os.environ | loopback | {"OMP_NUM_THREADS": "1"}
+    environment = os.environ | loopback | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[2])}
     run = subprocess.run(
         [sys.executable, two_ranks.__file__, kind, folder], env=environment, capture_output=True, text=True, timeout=240
     )
@@ -58,6 +61,37 @@ def test_ranks_that_disagree_all_hear_why(ranks):
         assert "number of batches" in found["uneven loaders"]
         assert "read the same samples" in found["same samples"]
         assert "shape and node names must be the same" in found["other shapes"]
+
+
+@pytest.mark.parametrize("case", ["lightning", "inside", "outside", "compiled"])
+def test_replicas_of_the_layers_stay_equal(ranks, case):
+    first, second = (found["layers"][case] for found in ranks)
+    assert all(each.any() for each in first)
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    if case != "lightning":
+        torch.testing.assert_close(first, ranks[0]["layers"]["inside"])
+
+
+def test_layers_outside_ddp_keep_to_their_own_rank(ranks):
+    for rank, found in enumerate(ranks):
+        torch.testing.assert_close(found["layers"]["alone"], replicas.alone(rank))
+
+
+def test_objects_are_gathered_through_the_ranks_own_gpu():
+    calls, gpu = mock.MagicMock(), torch.device("cuda", 1)
+    with (
+        mock.patch("torch.cuda.device", calls.device),
+        mock.patch.multiple(
+            "torch.distributed",
+            all_gather_object=calls.gather,
+            is_initialized=lambda: True,
+            get_rank=lambda: 1,
+            get_world_size=lambda: 2,
+        ),
+    ):
+        Ranks.world(gpu).gather("item")
+    assert [call[0] for call in calls.mock_calls] == ["device", "device().__enter__", "gather", "device().__exit__"]
+    calls.device.assert_called_with(gpu)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="ddp_fork needs fork")

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchmgm
+from tests.training import replicas
 from torchmgm import MatrixNormalDataModule, MatrixNSModule, TensorDataModule
 
 X = torchmgm.simulate(11, 9, 7, variances="homogeneous").data
@@ -16,7 +17,7 @@ X = torchmgm.simulate(11, 9, 7, variances="homogeneous").data
 
 def trainer(folder, strategy="ddp", **options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "default_root_dir": folder}
-    return pl.Trainer(accelerator="cpu", devices=2, strategy=strategy, max_epochs=50, **quiet | options)
+    return pl.Trainer(accelerator="cpu", devices=2, strategy=strategy, **quiet | {"max_epochs": 50} | options)
 
 
 def main(folder):
@@ -55,6 +56,7 @@ def main(folder):
     }
     found = {name: answer(run) for name, run in cases.items()}
     found["validation"] = trainer(folder).validate(model, DataLoader(X[:5], 2), verbose=False)[0]["val/loss"]
+    found["layers"] = replicas.run(trainer(folder, max_epochs=2), rank)
     torch.save(found, folder / f"rank{rank}.pt")
 
 

@@ -1,5 +1,6 @@
 """The processes that share one estimate. A lone process is the same code with nothing to exchange."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -14,12 +15,14 @@ Item = TypeVar("Item")
 class Ranks:
     rank: int = 0
     size: int = 1
+    gpu: torch.device | None = None
 
     @classmethod
-    def world(cls) -> "Ranks":
+    def world(cls, device: torch.device | None = None) -> "Ranks":
+        """Every process. ``device`` is where this one's samples are."""
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("distributed work needs torch.distributed.init_process_group() first")
-        return cls(dist.get_rank(), dist.get_world_size())
+        return cls(dist.get_rank(), dist.get_world_size(), device if device and device.type == "cuda" else None)
 
     def share(self, count: int) -> slice:
         """This rank's run of ``count`` items, which may be empty."""
@@ -42,7 +45,9 @@ class Ranks:
         if self.size == 1:
             return [item]
         items: list[Any] = [None] * self.size
-        dist.all_gather_object(items, item)
+        # NCCL sends objects through the current device, which is GPU 0 on every rank unless it is set.
+        with torch.cuda.device(self.gpu) if self.gpu else nullcontext():
+            dist.all_gather_object(items, item)
         return items
 
     def concatenate(self, samples: Tensor) -> Tensor:

@@ -3,15 +3,17 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchmgm._base.devices import destination, exact_device, has_float64
 from torchmgm._base.validation import Mode, as_samples, check_choice, check_number, mode_index
 from torchmgm._moments.scaling import SCALES, batch_gram
+from torchmgm.nn._replicas import Replicated
 
 _MOST_AXES = 64  # the samples' order is not known yet
 
 
-class GramTracker(nn.Module):
+class GramTracker(Replicated):
     """Forms each batch's Gram matrix, and averages them as batch normalisation does its statistics.
 
     Its buffers appear with the first batch, so a layer needs no size.
@@ -31,36 +33,45 @@ class GramTracker(nn.Module):
     def forward(self, x: Tensor, per_sample: bool = False) -> Tensor:
         """In float64 whatever the input, which autocast leaves alone: a lasso needs the digits."""
         x = as_samples(x)
+        x = x.to(exact_device(x.device))
         if len(x) == 1 and not per_sample and self.scale != "none":
             raise ValueError(f"scale={self.scale!r} works across a batch, so it needs two samples: use drop_last=True")
         return batch_gram(x, mode_index(self.mode, x.ndim - 1), self.scale, per_sample=per_sample)
 
-    @torch.no_grad()
     def track(self, gram: Tensor) -> Tensor:
         """Blend a batch's Gram matrix in, and return the average."""
-        if self.running is None or self.batches is None:
-            self.running, self.batches = torch.zeros_like(gram), gram.new_zeros((), dtype=torch.long)
-        previous = self.running_for(len(gram), gram.device)
+        gram = gram.detach()
+        previous, batches = torch.zeros_like(gram), gram.new_zeros((), dtype=torch.long)
+        if self.running is not None and self.batches is not None:
+            previous, batches = self.running_for(len(gram), gram.device), self.batches.to(gram.device)
+        # torch.func wants pure functions, and its tensors must not outlive it.
+        keep = not torch._C._are_functorch_transforms_active()
+        if keep:
+            gram = self.pool_batch(gram)
         # One overflowing batch, as mixed precision has now and then, must not poison the average.
         usable = gram.sum().isfinite()
-        self.batches = self.batches.to(gram.device) + usable
-        weight = self.batches.double().clamp(min=1).reciprocal().clamp(min=self.momentum or 0.0)
-        self.running = torch.where(usable, previous.lerp(gram, weight), previous)
-        return self.running
+        batches = batches + usable
+        weight = batches.double().clamp(min=1).reciprocal().clamp(min=self.momentum or 0.0)
+        running = torch.where(usable, previous.lerp(gram, weight), previous)
+        if keep:
+            self.running, self.batches = running, batches
+        return running
 
     def running_for(self, nodes: int, device: torch.device) -> Tensor:
         assert self.running is not None
         if nodes != len(self.running):
             raise ValueError(f"the input has {nodes} nodes, but earlier batches had {len(self.running)}")
-        return self.running.to(device, torch.float64)
+        return self.running.to(exact_device(device), torch.float64)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """Follow the model's device but not its dtype: a rounded Gram matrix may be indefinite."""
-        exact = self.running
-        super()._apply(fn, recurse)
-        if exact is not None and self.running is not None and self.running.dtype != exact.dtype:
-            self.running = exact.to(self.running.device)
-        return self
+
+        def move(buffer: Tensor) -> Tensor:
+            target = destination(fn, buffer.device)
+            moved = fn(buffer) if has_float64(target) else buffer.cpu()
+            return moved if moved.dtype == buffer.dtype else buffer.to(target)
+
+        return super()._apply(move, recurse)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name in ("running", "batches"):

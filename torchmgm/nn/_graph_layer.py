@@ -1,11 +1,13 @@
 """A differentiable map from features to a sparse weighted graph."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmgm._base import rules
+from torchmgm._base.devices import destination, exact_device, has_float64
 from torchmgm._base.validation import Mode, as_samples, check_choice, check_number
 from torchmgm._solvers.implicit import nodewise_lasso
 from torchmgm.nn._features import GramTracker
@@ -43,13 +45,14 @@ class GraphLayer(nn.Module):
         check_choice("rule", rule, rules.RULES)
         self.rule, self.per_sample = rule, per_sample
         # In float64, so that the penalty is the one that was asked for and the graph equals fit()'s.
-        log_lam = torch.tensor(math.log(check_number("lam", lam, positive=True)), dtype=torch.float64)
+        dtype = torch.float64 if has_float64(torch.get_default_device()) else torch.float32
+        log_lam = torch.tensor(math.log(check_number("lam", lam, positive=True)), dtype=dtype)
         self.log_lam = nn.Parameter(log_lam, requires_grad=learn_lam)
         self._gram = GramTracker(mode, scale, momentum)
 
     @property
     def lam(self) -> Tensor:
-        return self.log_lam.double().exp()
+        return self.log_lam.to(exact_device(self.log_lam.device)).double().exp()
 
     def coef(self, x: Tensor) -> Tensor:
         """The nodewise coefficients that :meth:`forward` joins into a graph."""
@@ -61,10 +64,15 @@ class GraphLayer(nn.Module):
                 self._gram.track(gram)
         else:
             gram = self._gram.running_for(as_samples(x).shape[1 + self._gram.mode], x.device)
-        return nodewise_lasso(gram, self.lam).to(x.dtype if x.is_floating_point() else torch.float32)
+        return nodewise_lasso(gram, self.lam).to(x.dtype if x.is_floating_point() else torch.float32).to(x.device)
 
     def forward(self, x: Tensor) -> Tensor:
         return rules.edge_weights(self.coef(x), self.rule)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        if self.log_lam.dtype == torch.float64 and not has_float64(destination(fn, self.log_lam.device)):
+            self.float()
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         lam = "?" if self.log_lam.is_meta else f"{self.lam.item():.4g}"

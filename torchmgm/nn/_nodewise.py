@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmgm._base import rules
+from torchmgm._base.devices import exact_device, has_float64
 from torchmgm._base.validation import Mode, as_samples, check_count, mode_index
 from torchmgm._solvers import lasso, proximal
 from torchmgm.nn._features import GramTracker
@@ -61,19 +62,20 @@ class NodewiseRegression(nn.Module):
         running Gram matrix, because one batch's noise would keep false edges alive.
         """
         self._node_axis(x)
-        gram, coef = self._gram(x), self.coef().double()
+        gram, coef = self._gram(x), self.coef().to(exact_device(self.weight.device)).double()
+        loss = lasso.squared_errors(gram, coef.detach() if self.training else coef).sum() / 2
         if self.training:
-            pull = lasso.gradient(self._gram.track(gram), coef.detach())
-            loss = lasso.squared_errors(gram, coef.detach()).sum() / 2 + ((coef - coef.detach()) * pull).sum()
-        else:
-            loss = lasso.squared_errors(gram, coef).sum() / 2
-        return loss.to(torch.promote_types(self.weight.dtype, torch.float32))
+            steady = lasso.squared_errors(self._gram.track(gram), coef).sum() / 2
+            loss = loss + (steady - steady.detach())
+        return loss.to(torch.promote_types(self.weight.dtype, torch.float32)).to(self.weight.device)
 
     def step_size(self) -> Tensor:
         """A step that is safe on the running Gram matrix: pass this method as ``ProximalGradient``'s ``lr``."""
         if self.running_gram is None:
             raise RuntimeError("the step size is not known until loss() has seen a batch in training mode")
-        return proximal.step_size(self.running_gram)
+        self._gram.running = self._gram.pool_running(self.running_gram)
+        step = proximal.step_size(self._gram.running)
+        return step if has_float64(self.weight.device) else step.float().to(self.weight.device)
 
     def extra_repr(self) -> str:
         return f"p={self.p}"

@@ -1,0 +1,22 @@
+"""Where float64 work is done."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_WITHOUT_FLOAT64 = ("mps",)
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type not in _WITHOUT_FLOAT64
+
+
+def exact_device(device: torch.device) -> torch.device:
+    """``device``, or the CPU in place of one that lacks float64, as Apple's GPUs do."""
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def destination(convert: Callable[[Tensor], Tensor], source: torch.device) -> torch.device:
+    """Where ``Module.to`` and its like, which hand ``_apply`` only a function, are sending tensors."""
+    return convert(torch.empty(0, dtype=torch.float32, device=source)).device
