@@ -10,14 +10,14 @@ import numpy as np
 
 from torchmgm._data.trials import Trials
 from torchmgm._readers.archives import Member, walk
+from torchmgm._readers.assembly.assembler import Pool, Trial
 from torchmgm._readers.errors import failures_reported
-from torchmgm._readers.matrices import add_matrices, matrix_from_frame, matrix_from_sheet, with_numeric_names
 from torchmgm._readers.options import Options
-from torchmgm._readers.pool import Pool, Trial
-from torchmgm._readers.sheets import read_sheet
-from torchmgm._readers.tables import find_header, read_long_frame, read_long_sheet
-from torchmgm._readers.text import decode
-from torchmgm._readers.uci import is_uci_trial, read_uci_trial
+from torchmgm._readers.text.decoding import decode
+from torchmgm._readers.text.long import find_header, read_long_frame, read_long_sheet
+from torchmgm._readers.text.matrices import add_matrices, matrix_from_frame, matrix_from_sheet, with_numeric_names
+from torchmgm._readers.text.sheets import read_sheet
+from torchmgm._readers.text.uci import is_uci_trial, read_uci_trial
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc")
 _DOCUMENTATION = re.compile(r"(readme|licen[cs]e|desktop\.ini|thumbs\.db)\b", re.IGNORECASE)

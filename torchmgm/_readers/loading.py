@@ -9,17 +9,17 @@ from typing import Any
 
 from torchmgm._base.validation import check_choice, check_finite, check_number
 from torchmgm._data.trials import Trials
-from torchmgm._readers.arrays import from_array
+from torchmgm._readers.arrays.plain import from_array
+from torchmgm._readers.assembly.picking import pick
 from torchmgm._readers.options import Options, parse_axes, parse_columns, parse_names, parse_window
-from torchmgm._readers.picking import pick
 
 # A file's ending, and the module and function that read it. Any other path goes to folders.read_files.
 _READERS = {
-    (".npy",): ("arrays", "read_npy"),
-    (".npz",): ("arrays", "read_npz"),
-    (".pt", ".pth"): ("arrays", "read_pt"),
-    (".mat",): ("matlab", "read_mat"),
-    (".fif", ".fif.gz", ".set", ".edf", ".bdf", ".vhdr"): ("recordings", "read_recording"),
+    (".npy",): ("arrays.plain", "read_npy"),
+    (".npz",): ("arrays.plain", "read_npz"),
+    (".pt", ".pth"): ("arrays.plain", "read_pt"),
+    (".mat",): ("arrays.matlab", "read_mat"),
+    (".fif", ".fif.gz", ".set", ".edf", ".bdf", ".vhdr"): ("recordings.files", "read_recording"),
 }
 
 
@@ -112,7 +112,7 @@ def _from_object(x: Any, options: Options) -> Trials:
         options.allow(source="Trials")
         return pick(x, options, "the trials")
     if _is_recording(x):
-        from torchmgm._readers.epochs import from_mne
+        from torchmgm._readers.recordings.objects import from_mne
 
         return from_mne(x, options, f"the {type(x).__name__}")
     if _is_frame(x):

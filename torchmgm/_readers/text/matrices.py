@@ -9,9 +9,9 @@ import pandas as pd
 
 from torchmgm._base.validation import Name, shorten
 from torchmgm._base.warnings import warn
-from torchmgm._readers.headers import names_an_axis
-from torchmgm._readers.pool import Pool, Trial
-from torchmgm._readers.sheets import Sheet, is_missing, is_number, to_names
+from torchmgm._readers.assembly.assembler import Pool, Trial
+from torchmgm._readers.text.headers import names_an_axis
+from torchmgm._readers.text.sheets import Sheet, is_missing, is_number, to_names
 
 
 def matrix_from_sheet(sheet: Sheet) -> Trial:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from torchmgm._base.validation import shorten
-from torchmgm._readers.names import fold
+from torchmgm._readers.assembly.names import fold
 
 _SYNONYMS = {
     "sample": ("sample", "trial", "epoch"),

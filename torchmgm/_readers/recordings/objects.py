@@ -10,11 +10,11 @@ import numpy as np
 from torchmgm._base.validation import shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Position, Trials
+from torchmgm._readers.assembly.assembler import announce_pooling
+from torchmgm._readers.assembly.names import find_names
+from torchmgm._readers.assembly.picking import pick, pick_rows
 from torchmgm._readers.errors import failures_reported
-from torchmgm._readers.names import find_names
 from torchmgm._readers.options import Options
-from torchmgm._readers.picking import pick, pick_rows
-from torchmgm._readers.pool import announce_pooling
 
 _BRAIN_KINDS = {"eeg", "csd", "mag", "grad", "seeg", "ecog", "dbs", "hbo", "hbr"}
 _REASONS = {"NO_DATA": "starts before the recording", "TOO_SHORT": "ends after the recording"}

@@ -10,9 +10,9 @@ from typing import Any
 
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
-from torchmgm._readers.epochs import from_mne
 from torchmgm._readers.errors import failures_reported, require
 from torchmgm._readers.options import Options
+from torchmgm._readers.recordings.objects import from_mne
 
 _INSTALL = "mne pymatreader"
 _X_TO_THE_NOSE = ("als", "4d", "bti", "ctf", "eeglab")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torchmgm._base.validation import Name
 from torchmgm._data.trials import Trials
-from torchmgm._readers.names import find_names
+from torchmgm._readers.assembly.names import find_names
 from torchmgm._readers.options import Options
 
 

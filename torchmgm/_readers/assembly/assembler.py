@@ -9,9 +9,9 @@ import numpy as np
 from torchmgm._base.validation import Name, describe_cell, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
-from torchmgm._readers.names import find_names, fold, natural_key
+from torchmgm._readers.assembly.names import find_names, fold, natural_key
+from torchmgm._readers.assembly.picking import pick_columns, pick_rows
 from torchmgm._readers.options import Options
-from torchmgm._readers.picking import pick_columns, pick_rows
 
 
 @dataclass(frozen=True)

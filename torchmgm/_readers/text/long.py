@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from torchmgm._base.validation import Name
-from torchmgm._readers.headers import count_roles, find_roles, is_uci_header
-from torchmgm._readers.names import fold, natural_key
+from torchmgm._readers.assembly.assembler import Pool, Trial
+from torchmgm._readers.assembly.names import fold, natural_key
+from torchmgm._readers.assembly.picking import pick_columns, pick_rows
 from torchmgm._readers.options import Options
-from torchmgm._readers.picking import pick_columns, pick_rows
-from torchmgm._readers.pool import Pool, Trial
-from torchmgm._readers.sheets import HEAD_LINES, Sheet, is_number, to_names
-from torchmgm._readers.uci import MARKED_ERR, parse_condition
+from torchmgm._readers.text.headers import count_roles, find_roles, is_uci_header
+from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_number, to_names
+from torchmgm._readers.text.uci import MARKED_ERR, parse_condition
 
 _TRIAL_ROLES = ("subject", "condition", "sample")
 

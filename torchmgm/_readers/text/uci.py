@@ -19,8 +19,8 @@ from contextlib import suppress
 import numpy as np
 
 from torchmgm._readers.archives import Member
-from torchmgm._readers.pool import Pool, Trial, is_chosen
-from torchmgm._readers.text import decode, preview
+from torchmgm._readers.assembly.assembler import Pool, Trial, is_chosen
+from torchmgm._readers.text.decoding import decode, preview
 
 _FILE_NAME = re.compile(r"(.+)\.rd\.\d+$", re.IGNORECASE)
 _SUBJECT = re.compile(r"\A\s*#\s*(\S+)\.rd\s*$", re.IGNORECASE | re.MULTILINE)

@@ -10,9 +10,9 @@ import torch
 
 from torchmgm._base.validation import as_samples, shorten
 from torchmgm._data.trials import Trials
+from torchmgm._readers.assembly.picking import pick
 from torchmgm._readers.errors import failures_reported
 from torchmgm._readers.options import Options
-from torchmgm._readers.picking import pick
 
 
 def from_array(array: Any, options: Options, place: str) -> Trials:

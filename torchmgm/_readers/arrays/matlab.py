@@ -8,10 +8,10 @@ import scipy.io
 
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
-from torchmgm._readers.arrays import choose_key, describe, flatten, from_array
+from torchmgm._readers.arrays.plain import choose_key, describe, flatten, from_array
 from torchmgm._readers.errors import failures_reported, require
 from torchmgm._readers.options import Options
-from torchmgm._readers.recordings import read_fieldtrip
+from torchmgm._readers.recordings.files import read_fieldtrip
 
 _FIELDTRIP_FIELDS = {"trial", "time", "label"}
 _FIELDTRIP = object()

@@ -1,0 +1,1 @@
+"""EEG and MEG, in files and as MNE's objects."""
