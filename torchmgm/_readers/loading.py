@@ -10,7 +10,8 @@ from typing import Any
 from torchmgm._base.validation import check_choice, check_finite, check_number
 from torchmgm._data.trials import Trials
 from torchmgm._readers.arrays.plain import from_array
-from torchmgm._readers.assembly.picking import pick
+from torchmgm._readers.assembly.assembler import Assembler
+from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.options import Options, parse_axes, parse_columns, parse_names, parse_window
 
 # A file's ending, and the module and function that read it. Any other path goes to folders.read_files.
@@ -98,38 +99,42 @@ def _from_path(source: str | os.PathLike[str], options: Options) -> Trials:
     path = Path(source).expanduser()
     if source == "" or not path.exists():
         raise FileNotFoundError(f"no such file or folder: {os.fspath(source)!r}")
+    assembler = Assembler(str(path), options)
     for endings, (module, function) in _READERS.items():
         if path.name.lower().endswith(endings) and path.is_file():
-            trials: Trials = getattr(importlib.import_module(f"torchmgm._readers.{module}"), function)(path, options)
-            return trials
+            read = getattr(importlib.import_module(f"torchmgm._readers.{module}"), function)
+            return assembler.assemble([read(path, options)])
     from torchmgm._readers.folders import read_files
 
-    return read_files(path, options)
+    return assembler.assemble(read_files(path, assembler))
 
 
 def _from_object(x: Any, options: Options) -> Trials:
     if isinstance(x, Trials):
         options.allow(source="Trials")
-        return pick(x, options, "the trials")
+        return Assembler("the trials", options).assemble([Block("the trials", x.data, x.names, positions=x.positions)])
     if _is_recording(x):
         from torchmgm._readers.recordings.objects import from_mne
 
-        return from_mne(x, options, f"the {type(x).__name__}")
+        place = f"the {type(x).__name__}"
+        return Assembler(place, options).assemble([from_mne(x, options, place)])
     if _is_frame(x):
-        from torchmgm._readers.folders import read_frame
+        from torchmgm._readers.text.long import read_long_frame
 
-        return read_frame(x, options)
+        assembler = Assembler("the frame", options)
+        return assembler.assemble(read_long_frame(x, assembler))
     items = x if isinstance(x, list | tuple) else ()
     if items and all(map(_is_frame, items)):
         from torchmgm._readers.folders import read_frames
 
-        return read_frames(items, options)
+        assembler = Assembler("the list of frames", options)
+        return assembler.assemble(read_frames(items, assembler))
     for item in items:
         # Stacked as plain arrays, these would be lined up by position and lose their names.
         if isinstance(item, Trials | str | os.PathLike) or _is_frame(item) or _is_recording(item):
             raise TypeError(f"a list must hold only arrays or only frames, not {type(item).__name__}")
     options.allow("axes", source="an array")
-    return from_array(x, options, "the data")
+    return Assembler("the data", options).assemble([from_array(x, options, "the data")])
 
 
 # Whoever holds a frame or a recording has imported its library already.

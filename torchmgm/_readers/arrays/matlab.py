@@ -7,8 +7,8 @@ import numpy as np
 import scipy.io
 
 from torchmgm._base.warnings import warn
-from torchmgm._data.trials import Trials
 from torchmgm._readers.arrays.plain import choose_key, describe, flatten, from_array
+from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.errors import failures_reported, require
 from torchmgm._readers.options import Options
 from torchmgm._readers.recordings.files import read_fieldtrip
@@ -17,7 +17,7 @@ _FIELDTRIP_FIELDS = {"trial", "time", "label"}
 _FIELDTRIP = object()
 
 
-def read_mat(path: Path, options: Options) -> Trials:
+def read_mat(path: Path, options: Options) -> Block:
     with failures_reported(str(path)), path.open("rb") as file:
         is_hdf5 = scipy.io.matlab.matfile_version(file)[0] == 2
         entries = flatten(_read_v73(path) if is_hdf5 else _read_v5(path))
@@ -27,13 +27,13 @@ def read_mat(path: Path, options: Options) -> Trials:
         return read_fieldtrip(path, key, options)
     place = f"{key!r} in {path}"
     options.allow("key", "axes", source=place)
-    trials = from_array(entries[key], options, place)
+    block = from_array(entries[key], options, place)
     if options.axes is None and not isinstance(entries[key], list):
         warn(
             f"{place}: took the first axis of {entries[key].shape} as the samples; if they are last, as is "
             "usual in MATLAB, pass axes=('row', 'col', 'sample'), and otherwise axes=('sample', 'row', 'col')"
         )
-    return trials
+    return block
 
 
 def _read_v5(path: Path) -> dict[str, Any]:

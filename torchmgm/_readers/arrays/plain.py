@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,12 @@ import numpy as np
 import torch
 
 from torchmgm._base.validation import as_samples, shorten
-from torchmgm._data.trials import Trials
-from torchmgm._readers.assembly.picking import pick
+from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.errors import failures_reported
 from torchmgm._readers.options import Options
 
 
-def from_array(array: Any, options: Options, place: str) -> Trials:
+def from_array(array: Any, options: Options, place: str) -> Block:
     """An array, or a list of matrices, in the order that ``axes`` gives."""
     try:
         data = as_samples(array)
@@ -24,10 +24,11 @@ def from_array(array: Any, options: Options, place: str) -> Trials:
     order = options.axis_order(data.ndim, place)
     if isinstance(array, list | tuple) and order[0] != 0:
         raise ValueError(f"each matrix in {place} is one sample, so axes cannot put 'sample' later")
-    return pick(Trials(data.permute(order)), options, place)
+    data = data.permute(order)
+    return Block(place, data, [range(size) for size in data.shape[1:]])
 
 
-def read_npy(path: Path, options: Options) -> Trials:
+def read_npy(path: Path, options: Options) -> Block:
     options.allow("axes", source=str(path))
     with failures_reported(str(path)):
         # Copy-on-write: a tensor on read-only pages would crash Python when it is changed in place.
@@ -35,7 +36,7 @@ def read_npy(path: Path, options: Options) -> Trials:
     return from_array(array, options, str(path))
 
 
-def read_npz(path: Path, options: Options) -> Trials:
+def read_npz(path: Path, options: Options) -> Block:
     options.allow("key", "axes", source=str(path))
     with path.open("rb") as file:
         with failures_reported(str(path)):
@@ -55,7 +56,7 @@ def _npy_shape(archive: Any, name: str) -> tuple[int, ...]:
         return np.lib.format.read_array_header_2_0(file)[0]
 
 
-def read_pt(path: Path, options: Options) -> Trials:
+def read_pt(path: Path, options: Options) -> Block:
     options.allow("key", "axes", source=str(path))
     with failures_reported(str(path)):
         try:
@@ -70,8 +71,8 @@ def read_pt(path: Path, options: Options) -> Trials:
     return _detached(from_array(entries[key], options, f"{key!r} in {path}"))
 
 
-def _detached(trials: Trials) -> Trials:
-    return Trials(trials.data.detach(), trials.names)
+def _detached(block: Block) -> Block:
+    return replace(block, values=block.values.detach())
 
 
 def flatten(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from torchmgm._base.validation import Name
-from torchmgm._data.trials import Trials
 from torchmgm._readers.assembly.names import find_names
 from torchmgm._readers.options import Options
 
@@ -35,20 +34,3 @@ def pick_columns(names: Sequence[Name], options: Options, place: str) -> list[in
             f"which run from {min(times):g} to {max(times):g}"
         )
     return columns
-
-
-def pick(trials: Trials, options: Options, place: str) -> Trials:
-    """The chosen part of ``trials``; a view, unless the choice leaves gaps or changes the order."""
-    if options.channels is None and options.window is None:
-        return trials
-    row_names, column_names, *other_names = trials.names
-    rows, columns = pick_rows(row_names, options, place), pick_columns(column_names, options, place)
-    data = trials.data[:, :, _slice_if_possible(columns)][:, _slice_if_possible(rows)]
-    kept = [row_names[row] for row in rows]
-    positions = {name: position for name, position in trials.positions.items() if name in kept}
-    return Trials(data, [kept, [column_names[column] for column in columns], *other_names], positions)
-
-
-def _slice_if_possible(indices: list[int]) -> slice | list[int]:
-    start, stop = indices[0], indices[-1] + 1
-    return slice(start, stop) if indices == list(range(start, stop)) else indices

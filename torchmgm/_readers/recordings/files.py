@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmgm._base.warnings import warn
-from torchmgm._data.trials import Trials
+from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.errors import failures_reported, require
 from torchmgm._readers.options import Options
 from torchmgm._readers.recordings.objects import from_mne
@@ -27,7 +27,7 @@ _HARMLESS = re.compile(
 )
 
 
-def read_recording(path: Path, options: Options) -> Trials:
+def read_recording(path: Path, options: Options) -> Block:
     """A ``.fif``, ``.set``, ``.edf``, ``.bdf`` or ``.vhdr`` file, continuous or in epochs."""
     mne = require("mne", str(path), _INSTALL)
     with _reading(mne, path):
@@ -43,7 +43,7 @@ def read_recording(path: Path, options: Options) -> Trials:
     return from_mne(recording, options, str(path))
 
 
-def read_fieldtrip(path: Path, key: str, options: Options) -> Trials:
+def read_fieldtrip(path: Path, key: str, options: Options) -> Block:
     """A FieldTrip structure of trials, or of one continuous stretch that ``duration`` then cuts."""
     mne = require("mne", f"the FieldTrip file {path}", _INSTALL)
     pymatreader = require("pymatreader", f"the FieldTrip file {path}", _INSTALL)
@@ -64,7 +64,7 @@ def read_fieldtrip(path: Path, key: str, options: Options) -> Trials:
         recording.set_channel_types(unplaced, on_unit_change="ignore")
     loaded = from_mne(recording, replace(options, key=None), str(path))
     if str(structure.get("elec", {}).get("coordsys")).lower() in _X_TO_THE_NOSE:  # MNE does not turn these
-        loaded.positions = {name: (-y, x, z) for name, (x, y, z) in loaded.positions.items()}
+        return replace(loaded, positions={name: (-y, x, z) for name, (x, y, z) in loaded.positions.items()})
     return loaded
 
 

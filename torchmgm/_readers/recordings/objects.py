@@ -1,64 +1,58 @@
-"""From MNE's ``Epochs`` and ``Raw`` to trials. The user's object is never changed."""
+"""From MNE's ``Epochs`` and ``Raw`` to blocks. The user's object is never changed."""
 
 import math
-import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchmgm._base.validation import shorten
 from torchmgm._base.warnings import warn
-from torchmgm._data.trials import Position, Trials
-from torchmgm._readers.assembly.assembler import announce_pooling
+from torchmgm._data.trials import Position
+from torchmgm._readers.assembly.blocks import Block, Indices, Unread, as_slice
 from torchmgm._readers.assembly.names import find_names
-from torchmgm._readers.assembly.picking import pick, pick_rows
 from torchmgm._readers.errors import failures_reported
 from torchmgm._readers.options import Options
 
-_BRAIN_KINDS = {"eeg", "csd", "mag", "grad", "seeg", "ecog", "dbs", "hbo", "hbr"}
 _REASONS = {"NO_DATA": "starts before the recording", "TOO_SHORT": "ends after the recording"}
-# EDF, BrainVision and EEGLAB files often call every channel EEG, so that only its name tells.
-_AUXILIARY_NAME = re.compile(
-    r"[hvlr]?(eog|ecg|ekg|emg)|(sti|stim|status|trig|trigger|marker|event|resp|temp)(?![a-z])", re.IGNORECASE
-)
 
 
-def from_mne(recording: Any, options: Options, place: str) -> Trials:
+def from_mne(recording: Any, options: Options, place: str) -> Block:
     import mne
 
     with mne.use_log_level("error"):
         if isinstance(recording, mne.BaseEpochs):
             options.allow("condition", source=f"the epochs of {place}")
-            return _from_epochs(recording, options, place)
+            return _from_epochs(recording, place)
         options.allow("event", "duration", source=f"the continuous data of {place}")
         if options.event and options.window and not options.duration:
-            return _from_epochs(_cut_at_events(mne, recording, options, place), replace(options, window=None), place)
+            return _from_epochs(_cut_at_events(mne, recording, options, place), place)
         if options.duration and not options.event:
-            return _from_epochs(_cut_evenly(mne, recording, options.duration, place), options, place)
+            return _from_epochs(_cut_evenly(mne, recording, options.duration, place), place)
         raise ValueError(
             f"{place} is continuous: cut it with duration=, or with event= and window=(start, stop); "
             f"its events: {shorten(map(repr, _events(mne, recording, place)), 20) or 'none'}"
         )
 
 
-def _from_epochs(epochs: Any, options: Options, place: str) -> Trials:
-    rows = pick_rows(epochs.ch_names, options, place) if options.channels else _brain_channels(epochs, place)
+def _from_epochs(epochs: Any, place: str) -> Block:
     if not epochs.preload:
         epochs = _read_from_disk(epochs, place)
     label_of = {code: label for label, code in epochs.event_id.items()}
-    labels = np.array([label_of.get(code, str(code)) for code in epochs.events[:, 2]])
-    if not len(labels):
+    if not (labels := [label_of.get(code, str(code)) for code in epochs.events[:, 2]]):
         raise ValueError(f"no trials are left in {place}")
-    chosen = np.arange(len(labels))
-    if options.condition:
-        known = sorted(set(labels.tolist()))
-        wanted = [known[index] for index in find_names(options.condition, known, "condition", place)]
-        chosen = chosen[np.isin(labels, wanted)]
-    announce_pooling("event" if options.event else "condition", labels[chosen].tolist(), place)
-    names = [[epochs.ch_names[row] for row in rows], epochs.times.round(9).tolist()]
-    trials = Trials(epochs.get_data(picks=rows, item=chosen), names, _positions(epochs.info, rows))
-    return pick(trials, replace(options, channels=None), place)
+
+    def read(samples: Indices, rows: Indices, columns: Indices) -> np.ndarray:
+        return epochs.get_data(picks=list(rows), item=list(samples), verbose="error")[:, :, as_slice(columns)]
+
+    kinds = dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
+    return Block(
+        place,
+        Unread(len(labels), read),
+        [epochs.ch_names, epochs.times.round(9).tolist()],
+        conditions=labels,
+        kinds=kinds | dict.fromkeys(epochs.info["bads"], "bad"),
+        positions=_positions(epochs.info),
+    )
 
 
 def _read_from_disk(lazy: Any, place: str) -> Any:
@@ -70,28 +64,9 @@ def _read_from_disk(lazy: Any, place: str) -> Any:
     return epochs
 
 
-def _brain_channels(recording: Any, place: str) -> list[int]:
-    names, kinds = recording.ch_names, recording.get_channel_types()
-    has_brain = not _BRAIN_KINDS.isdisjoint(kinds)
-    reasons = {}
-    for name, kind in zip(names, kinds, strict=True):
-        if name in recording.info["bads"]:
-            reasons[name] = "bad"
-        elif kind not in _BRAIN_KINDS and (has_brain or kind in ("stim", "eog", "ecg")):
-            reasons[name] = kind
-        elif has_brain and _AUXILIARY_NAME.match(name):
-            reasons[name] = "by its name"
-    listing = shorten((f"{name} ({reason})" for name, reason in reasons.items()), 20)
-    if len(reasons) == len(names):
-        raise ValueError(f"every channel of {place} is bad or auxiliary: {listing}; pick some with channels=")
-    if reasons:
-        warn(f"{place}: left out {listing}; pass channels= to choose yourself")
-    return [row for row, name in enumerate(names) if name not in reasons]
-
-
-def _positions(info: Any, rows: list[int]) -> dict[str, Position]:
+def _positions(info: Any) -> dict[str, Position]:
     """MNE marks an unknown position with NaN or zeros."""
-    located = {info["ch_names"][row]: info["chs"][row]["loc"][:3] for row in rows}
+    located = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
     return {name: tuple(xyz) for name, xyz in located.items() if np.isfinite(xyz).all() and xyz.any()}
 
 

@@ -1,16 +1,17 @@
 """Long tables, one value a line, from text or from a pandas frame."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from torchmgm._base.validation import Name
-from torchmgm._readers.assembly.assembler import Pool, Trial
+from torchmgm._readers.assembly.assembler import Assembler
+from torchmgm._readers.assembly.blocks import Block, Indices, Unread
 from torchmgm._readers.assembly.names import fold, natural_key
-from torchmgm._readers.assembly.picking import pick_columns, pick_rows
 from torchmgm._readers.options import Options
 from torchmgm._readers.text.headers import count_roles, find_roles, is_uci_header
 from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_number, to_names
@@ -45,8 +46,8 @@ def find_header(sheet: Sheet, options: Options) -> int | None:
     return counts.index(max(counts)) if max(counts) >= 2 else None
 
 
-def read_long_sheet(sheet: Sheet, header_row: int, pool: Pool) -> None:
-    options, place = pool.options, sheet.place
+def read_long_sheet(sheet: Sheet, header_row: int, assembler: Assembler) -> Iterator[Block]:
+    options, place = assembler.options, sheet.place
     options.allow("subject", "condition", "columns", "encoding", "decimal", source=f"the table {place}")
     header, body = _split_header(sheet.rows(slice(header_row, None)).trimmed())
     roles = find_roles(header, options.columns, place)
@@ -56,7 +57,7 @@ def read_long_sheet(sheet: Sheet, header_row: int, pool: Pool) -> None:
     values = body.numbers(roles.pop("value"))
     labels = {role: body.cells[:, index] for role, index in roles.items()}
     table = _Table(place, labels, values, lambda at: f"line {body.lines[at]}", is_uci_header(header))
-    _add_trials(table, pool)
+    return _trials(table, assembler)
 
 
 def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
@@ -69,24 +70,26 @@ def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
     raise ValueError(f"{body.where(overlong[0])} has more cells than the header")
 
 
-def read_long_frame(frame: pd.DataFrame, pool: Pool) -> None:
-    pool.options.allow("subject", "condition", "columns", source=pool.place)
+def read_long_frame(frame: pd.DataFrame, assembler: Assembler) -> Iterator[Block]:
+    assembler.options.allow("subject", "condition", "columns", source=assembler.place)
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(levels)
     header = list(map(str, frame.columns))
-    roles = find_roles(header, pool.options.columns, pool.place)
+    roles = find_roles(header, assembler.options.columns, assembler.place)
     column = frame.iloc[:, roles.pop("value")]
     if column.dtype.kind not in "fiubO":
-        raise TypeError(f"{pool.place}: column {column.name!r} must hold real numbers, not {column.dtype}")
+        raise TypeError(f"{assembler.place}: column {column.name!r} must hold real numbers, not {column.dtype}")
     try:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{pool.place}: column {column.name!r} must hold real numbers ({error})") from None
+        raise ValueError(f"{assembler.place}: column {column.name!r} must hold real numbers ({error})") from None
     labels = {role: frame.iloc[:, index].to_numpy() for role, index in roles.items()}
-    _add_trials(_Table(pool.place, labels, values, lambda at: f"position {at}", is_uci_header(header)), pool)
+    return _trials(
+        _Table(assembler.place, labels, values, lambda at: f"position {at}", is_uci_header(header)), assembler
+    )
 
 
-def _add_trials(table: _Table, pool: Pool) -> None:
+def _trials(table: _Table, assembler: Assembler) -> Iterator[Block]:
     if not len(table.values):
         raise ValueError(f"{table.place} has a header but no values")
     keys = [_factorize(table, role) for role in _TRIAL_ROLES]
@@ -100,13 +103,14 @@ def _add_trials(table: _Table, pool: Pool) -> None:
         named = [f"{role} {name}" for role, name in zip(_TRIAL_ROLES, names, strict=True) if name != ""]
         place = f"{table.place} ({', '.join(named)})" if named else table.place
         condition, failed = parse_condition(str(condition)) if table.is_uci else (str(condition), False)
-        if not pool.wants(str(subject), condition):
+        if not assembler.wants(str(subject), condition):
             continue
         if failed:
-            pool.skip(MARKED_ERR, place)
+            assembler.skip(MARKED_ERR, place)
         else:
-            matrix = _fill(table, entries, rows, columns, pool.options, place)
-            pool.add(Trial(place, *matrix, str(subject), condition, number))
+            own_rows, own_columns = _within(rows, entries), _within(columns, entries)
+            values = Unread(1, partial(_fill, table, entries, own_rows, own_columns, place))
+            yield Block(place, values, [own_rows.names, own_columns.names], [str(subject)], [condition], [number])
 
 
 def _factorize(table: _Table, role: str) -> _Labels:
@@ -133,11 +137,10 @@ def _reorder(labels: _Labels, ranks: np.ndarray) -> _Labels:
 
 
 def _fill(
-    table: _Table, entries: np.ndarray, rows: _Labels, columns: _Labels, options: Options, place: str
-) -> tuple[np.ndarray, list[Name], list[Name]]:
-    """One trial's matrix with its row and column names. Every cell must be given exactly once."""
-    rows = _within(rows, entries, pick_rows, options, place)
-    columns = _within(columns, entries, pick_columns, options, place)
+    table: _Table, entries: np.ndarray, rows: _Labels, columns: _Labels, place: str, *kept: Indices
+) -> np.ndarray:
+    """The kept part of one trial's matrix. Every cell must be given exactly once."""
+    rows, columns = _keep(rows, kept[1]), _keep(columns, kept[2])
     picked = (rows.codes >= 0) & (columns.codes >= 0)
     shape = len(rows.names), len(columns.names)
     cells = (rows.codes * shape[1] + columns.codes)[picked]
@@ -160,20 +163,16 @@ def _fill(
     if (bad := np.flatnonzero(~np.isfinite(values))).size:
         where = table.locate(entries[bad[0]])
         raise ValueError(f"{place}, {where}: the value for {describe(bad[0])} is missing or not finite")
-    return values.reshape(shape), rows.names, columns.names
+    return values.reshape(1, *shape)
 
 
-def _within(
-    labels: _Labels,
-    entries: np.ndarray,
-    pick: Callable[[Sequence[Name], Options, str], list[int]],
-    options: Options,
-    place: str,
-) -> _Labels:
-    """The labels of one trial's entries; those that the options leave out get the code -1."""
+def _within(labels: _Labels, entries: np.ndarray) -> _Labels:
     present, codes = np.unique(labels.codes[entries], return_inverse=True)
-    names = [labels.names[index] for index in present]
-    kept = pick(names, options, place)
-    position = np.full(len(names), -1)
+    return _Labels([labels.names[index] for index in present], codes)
+
+
+def _keep(labels: _Labels, kept: Indices) -> _Labels:
+    """The entries of other labels get the code -1."""
+    position = np.full(len(labels.names), -1)
     position[kept] = np.arange(len(kept))
-    return _Labels([names[index] for index in kept], position[codes])
+    return _Labels([labels.names[index] for index in kept], position[labels.codes])

@@ -1,7 +1,7 @@
 """One matrix a file or a frame, with or without names along its edges."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +9,13 @@ import pandas as pd
 
 from torchmgm._base.validation import Name, shorten
 from torchmgm._base.warnings import warn
-from torchmgm._readers.assembly.assembler import Pool, Trial
+from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.options import Options
 from torchmgm._readers.text.headers import names_an_axis
 from torchmgm._readers.text.sheets import Sheet, is_missing, is_number, to_names
 
 
-def matrix_from_sheet(sheet: Sheet) -> Trial:
+def matrix_from_sheet(sheet: Sheet) -> Block:
     titles = 0
     while titles < len(sheet.cells) - 1 and _is_title(sheet.cells[titles]):
         titles += 1
@@ -26,54 +27,54 @@ def matrix_from_sheet(sheet: Sheet) -> Trial:
     values = body.numbers(slice(int(has_index), None))
     rows = to_names(body.cells[:, 0]) if has_index else range(values.shape[0])
     columns = to_names(top[int(has_index) :]) if has_header else range(values.shape[1])
-    return Trial(sheet.place, values, rows, columns)
+    return Block(sheet.place, values[None], [rows, columns])
 
 
-def matrix_from_frame(frame: pd.DataFrame, place: str) -> Trial:
+def matrix_from_frame(frame: pd.DataFrame, place: str) -> Block:
     try:
         values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{place} must hold only numbers, with the names in its index ({error})") from None
-    return Trial(place, values, to_names(map(str, frame.index)), to_names(map(str, frame.columns)))
+    return Block(place, values[None], [to_names(map(str, frame.index)), to_names(map(str, frame.columns))])
 
 
-def add_matrices(matrices: list[Trial], pool: Pool) -> None:
-    transposed = pool.options.axis_order(3, f"the matrices in {pool.place}") == [0, 2, 1]
-    if pool.options.axes and "sample" in pool.options.axes[1:]:
-        raise ValueError(f"each matrix in {pool.place} is one sample, so axes must be ('col', 'row') or left out")
+def oriented(matrices: list[Block], options: Options, place: str) -> Iterator[Block]:
+    transposed = options.axis_order(3, f"the matrices in {place}") == [0, 2, 1]
+    if options.axes and "sample" in options.axes[1:]:
+        raise ValueError(f"each matrix in {place} is one sample, so axes must be ('col', 'row') or left out")
     for matrix in matrices:
         if not matrix.values.size:
             raise ValueError(f"{matrix.place} holds no values")
         _check_names(matrix.rows, "row", matrix.place)
         _check_names(matrix.columns, "column", matrix.place)
-        pool.add(_transpose(matrix) if transposed else matrix)
+        yield _transpose(matrix) if transposed else matrix
 
 
-def with_numeric_names(matrices: list[Trial], place: str) -> list[Trial]:
+def with_numeric_names(matrices: list[Block], place: str) -> list[Block]:
     """A first row or column that rises, and is the same in every file, is times or an index and not data."""
     for edge in ("row", "column"):
         if _share_a_rising_first_row(matrices):
-            names = to_names(map(str, matrices[0].values[0]))
+            names = to_names(map(str, matrices[0].values[0, 0]))
             warn(f"{place}: took the first {edge} ({shorten(names, 3)}) as names, since every file has it")
             matrices = [_without_first_row(matrix, names) for matrix in matrices]
         matrices = [_transpose(matrix) for matrix in matrices]
     return matrices
 
 
-def _share_a_rising_first_row(matrices: list[Trial]) -> bool:
-    first = matrices[0].values[:1]
+def _share_a_rising_first_row(matrices: list[Block]) -> bool:
+    first = matrices[0].values[:, :1]
     unnamed = all(isinstance(matrix.columns, range) for matrix in matrices)
-    shared = len(matrices) > 1 and all(np.array_equal(matrix.values[:1], first) for matrix in matrices)
+    shared = len(matrices) > 1 and all(np.array_equal(matrix.values[:, :1], first) for matrix in matrices)
     return unnamed and shared and first.size > 1 and bool((np.diff(first) > 0).all())
 
 
-def _without_first_row(matrix: Trial, columns: Sequence[Name]) -> Trial:
+def _without_first_row(matrix: Block, columns: Sequence[Name]) -> Block:
     rows = matrix.rows[:-1] if isinstance(matrix.rows, range) else matrix.rows[1:]
-    return replace(matrix, values=matrix.values[1:], rows=rows, columns=columns)
+    return replace(matrix, values=matrix.values[:, 1:], names=[rows, columns])
 
 
-def _transpose(matrix: Trial) -> Trial:
-    return replace(matrix, values=matrix.values.T, rows=matrix.columns, columns=matrix.rows)
+def _transpose(matrix: Block) -> Block:
+    return replace(matrix, values=matrix.values.swapaxes(1, 2), names=matrix.names[::-1])
 
 
 def _edges(sheet: Sheet) -> tuple[list[str], bool, bool]:

@@ -14,12 +14,14 @@ count is wrong in every published file, so only its channel count is checked.
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from torchmgm._readers.archives import Member
-from torchmgm._readers.assembly.assembler import Pool, Trial, is_chosen
+from torchmgm._readers.assembly.assembler import Assembler, is_chosen
+from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.text.decoding import decode, preview
 
 _FILE_NAME = re.compile(r"(.+)\.rd\.\d+$", re.IGNORECASE)
@@ -44,31 +46,31 @@ def parse_condition(text: str) -> tuple[str, bool]:
     return " ".join(words[:-1] if failed else words), failed
 
 
-def read_uci_trial(member: Member, pool: Pool) -> None:
-    """Add the trial to the pool. Of a trial that is not wanted, only the header is read."""
+def read_uci_trial(member: Member, assembler: Assembler) -> Iterator[Block]:
+    """The trial, if it is wanted; otherwise only the header is read."""
     place, head = member.place, preview(member.head())
-    pool.options.allow("subject", "condition", source=f"the UCI trial {place}")
+    assembler.options.allow("subject", "condition", source=f"the UCI trial {place}")
     named = _SUBJECT.match(head) or _FILE_NAME.match(member.name)
     subject = named[1] if named else ""
     title, channel_count = _CONDITION.search(head), _CHANNEL_COUNT.search(head)
     if not (title and channel_count):
         if _DATA_LINE.search(head):
             raise ValueError(f"{place} lacks a UCI header with lines like '64 chans' and '# S1 obj , trial 0'")
-        if is_chosen(subject, pool.options.subject):
-            pool.skip("empty trials", member.name)
+        if is_chosen(subject, assembler.options.subject):
+            assembler.skip("empty trials", member.name)
         return
     condition, failed = parse_condition(title[1])
-    if not pool.wants(subject, condition):
+    if not assembler.wants(subject, condition):
         return
     if failed:
-        pool.skip(MARKED_ERR, member.name)
+        assembler.skip(MARKED_ERR, member.name)
         return
     text = decode(member.read(), place)
     if not _DATA_LINE.search(text):
-        pool.skip("empty trials", member.name)
+        assembler.skip("empty trials", member.name)
         return
     names, values = _parse_channels(text, place, int(channel_count[1]))
-    pool.add(Trial(place, values, names, range(values.shape[1]), subject, condition, int(title[2])))
+    yield Block(place, values[None], [names, range(values.shape[1])], [subject], [condition], [int(title[2])])
 
 
 def _parse_channels(text: str, place: str, expected: int) -> tuple[list[str], np.ndarray]:
