@@ -29,7 +29,7 @@ def fit(
     fdr: float | None = None,
     method: str = "ns",
     scale: str = "standardize",
-    whiten: bool | None = None,
+    whiten: bool | str | None = None,
     latent: int | str | Sequence[int | str] | None = None,
     modes: Mode | Sequence[Mode] | None = None,
     rule: str = "and",
@@ -39,6 +39,9 @@ def fit(
     subsamples: int = 20,
     instability: float = 0.05,
     seed: int = 0,
+    band: str | Sequence[float] | None = None,
+    sfreq: float | None = None,
+    lagged: bool = False,
     distributed: bool = False,
 ) -> Result:
     """Estimate the graph of each mode of ``(n, p, q, ...)`` samples.
@@ -47,7 +50,8 @@ def fit(
     uses ``select="bayes"``, and the other methods use ``select="ebic"``.
 
     Args:
-        x: a tensor, an array, a list of matrices, ``Trials``, MNE epochs or a long pandas frame.
+        x: a tensor, an array, a list of matrices, ``Trials``, MNE epochs or a long pandas frame. One
+            recording, ``(1, p, q)``, and a list of unequal lengths give only the row graph.
         lam: the penalty for each stacked observation; one, or one for each mode.
         density: the share of node pairs to join; one, or one for each mode.
         select: ``"bayes"`` (the best expected F1 from the edge tests), ``"cv"``, ``"cv-1se"``,
@@ -55,8 +59,11 @@ def fit(
         fdr: the false discovery rate to hold, by Benjamini and Hochberg's procedure.
         method: ``"ns"`` (matrixNS), ``"gemini"`` or ``"flipflop"``.
         scale: ``"standardize"``, ``"center"`` or ``"none"``, for each cell across samples. Whitening
-            pools the cells' scales by node, unless they clearly differ.
-        whiten: decorrelate the other modes first. By default, only with ``fdr`` and ``"bayes"``.
+            pools the cells' scales by node, unless they clearly differ. ``"rank"``, for skewed data,
+            first replaces each row's values by their normal scores.
+        whiten: decorrelate the other modes first: ``True`` by a dense matrix for each, ``"ar"`` by a
+            filter along the last. ``"auto"``, the default with ``fdr`` and ``"bayes"``, lets the data
+            choose either or none.
         latent: how many directions, lost to preprocessing or taken by hidden common sources, to set aside;
             one value, or one for each mode. By default ``"auto"`` with ``fdr`` and ``"bayes"``, and else 0.
         modes: the modes to estimate; by default all.
@@ -67,6 +74,10 @@ def fit(
         subsamples: how many StARS draws.
         instability: the disagreement between subsamples that StARS allows.
         seed: of the folds and subsamples.
+        band: ``(low, high)`` in hertz, or ``"delta"``, ``"theta"``, ``"alpha"``, ``"beta"`` or ``"gamma"``,
+            for the row graph of partial coherence at those frequencies.
+        sfreq: the sampling rate in hertz, for ``band``; loaded trials know their own.
+        lagged: with ``band``, test only the part that mixing at zero lag cannot make by itself.
         distributed: ``x`` is this process's part of the samples, and may have none. Every process of
             the default ``torch.distributed`` group makes the same call and gets the same result.
     """
@@ -87,6 +98,9 @@ def fit(
         subsamples=subsamples,
         instability=instability,
         seed=seed,
+        band=band,
+        sfreq=sfreq,
+        lagged=lagged,
     )
     recover_from_fork()
     trials = as_trials(x)

@@ -1,17 +1,21 @@
 """The options that ``fit``, ``path`` and ``MatrixNSModule`` share, checked once."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchmgm._base.rules import RULES
-from torchmgm._base.validation import Names, check_choice, check_count, check_number, mode_index
-from torchmgm._moments.plan import Plan
+from torchmgm._base.validation import Names, check_choice, check_count, check_number, mode_index, mode_label
+from torchmgm._data.trials import Trials
+from torchmgm._moments.plan import Plan, no_time_graph
+from torchmgm._moments.record import Moments
 from torchmgm._moments.scaling import SCALES
 
 METHODS = ("ns", "gemini", "flipflop")
 CROSS_VALIDATIONS = ("cv", "cv-1se", "cv-node", "cv-node-1se")
 SELECTIONS = ("bayes", *CROSS_VALIDATIONS, "ebic", "stars")
+FIT_SCALES = (*SCALES, "rank")
+BANDS = {"delta": (1.0, 4.0), "theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (13.0, 30.0), "gamma": (30.0, 45.0)}
 
 _CRITERIA = {
     "ns": ("lam", "density", "fdr", *SELECTIONS),
@@ -31,7 +35,7 @@ class Settings:
     fdr: float | None = None
     method: str = "ns"
     scale: str = "standardize"
-    whiten: bool | None = None
+    whiten: bool | str | None = None
     latent: Any = None
     modes: Any = None
     rule: str = "and"
@@ -41,24 +45,24 @@ class Settings:
     subsamples: int = 20
     instability: float = 0.05
     seed: int = 0
+    band: Any = None
+    sfreq: float | None = None
+    lagged: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
-        check_choice("scale", self.scale, SCALES)
+        check_choice("scale", self.scale, FIT_SCALES)
         check_choice("rule", self.rule, RULES)
         self._check_criterion()
         self._check_numbers()
         self._check_latent()
-        if self.whiten not in (None, True, False):
-            raise TypeError(f"whiten must be True or False, got {self.whiten!r}")
-        self.whiten = bool(self.whiten)
-        if self.whiten and self.method == "flipflop":
-            raise ValueError("method='flipflop' weights each mode by the others already, so it takes no whiten=True")
+        self._check_whiten()
         if self.modes is not None:
             modes = (self.modes,) if isinstance(self.modes, str) or not _is_many(self.modes) else self.modes
             self.modes = tuple(mode if isinstance(mode, str) else check_count("a mode", mode, 0) for mode in modes)
             if not self.modes:
                 raise ValueError("modes must name at least one mode")
+        self._check_band()
 
     def _check_criterion(self) -> None:
         given = [name for name in ("lam", "density", "select", "fdr") if getattr(self, name) is not None]
@@ -68,8 +72,6 @@ class Settings:
             self.select = "bayes" if self.method == "ns" else "ebic"
         if self.select is not None:
             check_choice("select", self.select, SELECTIONS)
-        if self.whiten is None:
-            self.whiten = self.tests_edges
         if self.criterion not in _CRITERIA[self.method]:
             offered = ", ".join(_CRITERIA[self.method])
             raise ValueError(f"method={self.method!r} does not offer {self.criterion}; it offers {offered}")
@@ -101,9 +103,52 @@ class Settings:
         if self.sets_aside and self.needs_samples:
             raise ValueError(f"latent= works on the Gram matrices, so it does not go with {self.select or self.method}")
 
+    def _check_whiten(self) -> None:
+        if self.whiten is None:
+            self.whiten = "auto" if self.tests_edges and self.band is None else False
+        if self.whiten not in (True, False, "ar", "auto"):
+            raise TypeError(f'whiten must be True, False, "ar" or "auto", got {self.whiten!r}')
+        self.whiten = self.whiten if isinstance(self.whiten, str) else bool(self.whiten)
+        if self.whiten and self.method == "flipflop":
+            raise ValueError(
+                f"method='flipflop' weights each mode by the others already, so it takes no whiten={self.whiten!r}"
+            )
+
+    def _check_band(self) -> None:
+        if self.lagged not in (True, False):
+            raise TypeError(f"lagged must be True or False, got {self.lagged!r}")
+        self.lagged = bool(self.lagged)
+        if self.sfreq is not None:
+            self.sfreq = check_number("sfreq", self.sfreq, positive=True)
+        if self.band is None:
+            if self.lagged or self.sfreq:
+                raise ValueError(f"{'lagged=True' if self.lagged else 'sfreq='} applies only with band=")
+            return
+        self.band = _check_band(self.band)
+        strangers = {
+            "lam=": self.lam is not None,
+            f"method={self.method!r}": self.method != "ns",
+            f"select={self.select!r}": self.select not in (None, "bayes"),
+            f"scale={self.scale!r}": self.scale != "standardize",
+            f"whiten={self.whiten!r}": self.whiten not in (False, "auto"),
+        }
+        if stranger := next((option for option, given in strangers.items() if given), None):
+            raise ValueError(
+                f"{stranger} does not apply with band=: a band's graph is of partial coherence, "
+                "and the default, fdr= or density= chooses its edges"
+            )
+        self.whiten = False
+        if any(mode not in ("row", 0) for mode in self.modes or ()):
+            raise ValueError(f"band= gives only the row graph, so modes={self.modes} does not apply")
+
     @property
     def tests_edges(self) -> bool:
-        return self.criterion in ("bayes", "fdr")
+        """In a band, ``density=`` too ranks the pairs by their tests."""
+        return self.criterion in ("bayes", "fdr") or self.band is not None
+
+    @property
+    def band_edges(self) -> tuple[float, float]:
+        return BANDS[self.band] if isinstance(self.band, str) else self.band
 
     @property
     def sets_aside(self) -> bool:
@@ -154,13 +199,36 @@ class Settings:
         modes = tuple(range(len(shape))) if needed or cheap else wanted
         return Plan(shape, modes, self.scale, bool(self.whiten), names, wanted=wanted)
 
+    def plan_for(self, trials: Trials, *, for_path: bool = False) -> Plan:
+        return self.plan(trials.shape, trials.names, for_path=for_path)
+
+    def resolved(self, moments: Moments) -> "Settings":
+        """With what the data decided filled in, so that these settings repeat the fit."""
+        plan = moments.plan
+        return replace(self, whiten=plan.whiten, sfreq=plan.band.sfreq if plan.band else None)
+
+    def why_no_graph(self, mode: int) -> str:
+        """The reason that a result of these settings lacks a mode."""
+        if self.band is not None:
+            return f"band= gives only the row graph, and no {mode_label(mode)} graph"
+        if self.modes is None:
+            return no_time_graph(mode)
+        return f"the {mode_label(mode)} graph was not estimated: modes={self.modes}"
+
     def allows(self, name: str, stored: Any) -> bool:
         """Whether a run that was stored with this value of an option may go on under these settings."""
         return getattr(self, name) in (stored, "auto")
 
     def describe(self) -> str:
         choice = self.select or f"{self.criterion}={getattr(self, self.criterion)}"
-        return f"{self.method}, {self.scale}, {'whitened, ' if self.whiten else ''}{choice}"
+        if self.band is not None:
+            low, high = self.band_edges
+            return f"{'lagged ' * self.lagged}partial coherence, {low:g}–{high:g} Hz, {choice}"
+        return ", ".join(filter(None, (self.method, self.scale, describe_whitening(self.whiten), choice)))
+
+
+def describe_whitening(whiten: bool | str | None) -> str:
+    return "AR-whitened" if whiten == "ar" else "whitened" if whiten else ""
 
 
 def check_grid(lams: Any, method: str) -> tuple[float, ...]:
@@ -172,6 +240,17 @@ def check_grid(lams: Any, method: str) -> tuple[float, ...]:
     if not grid:
         raise ValueError("lams is empty")
     return tuple(grid)
+
+
+def _check_band(band: Any) -> str | tuple[float, float]:
+    if isinstance(band, str) and band.lower() in BANDS:
+        return band.lower()
+    if not _is_many(band) or len(band := tuple(band)) != 2:
+        raise ValueError(f"band must be (low, high) in hertz, or one of {', '.join(map(repr, BANDS))}, got {band!r}")
+    low, high = (check_number("each edge of band", edge) for edge in band)
+    if low >= high:
+        raise ValueError(f"band must be (low, high) with low below high, got ({low:g}, {high:g})")
+    return low, high
 
 
 def _check_latent(value: Any) -> int | str:

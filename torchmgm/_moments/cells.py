@@ -33,7 +33,7 @@ class CellPass:
         plan, cells = self._plan, self._cells.across(ranks)
         diagnostics.require_finite(cells.squares)
         diagnostics.check_ranks_differ(self._cells, ranks)
-        scaling = Scaling.learn(cells, plan.scale, separable=plan.whiten)
+        scaling = Scaling.learn(cells, plan.scale, separable=bool(plan.whiten))
         diagnostics.check_variation(cells, plan.names, warn_of_cells=bool(plan.wanted))
         suspects = tuple(
             mode

@@ -1,28 +1,94 @@
 """What is to be measured, and the memory that it takes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from torchmgm._base.memory import require_memory
-from torchmgm._base.validation import Names
+from torchmgm._base.validation import Names, mode_label
+
+SHORTEST_SERIES = 32  # fewer points cannot show that they are a stationary series
+LONGEST_DENSE = 1024  # points, beyond which "auto" does not weigh the dense whitener
+_ALWAYS_SQUARED = 128
+
+
+@dataclass(frozen=True)
+class Band:
+    """Frequencies in hertz."""
+
+    low: float
+    high: float
+    sfreq: float
+
+    def __str__(self) -> str:
+        return f"{self.low:g}–{self.high:g} Hz"
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Gram matrices are formed for ``modes``, and warnings given for those of them that are ``wanted``."""
+    """Gram matrices are formed for ``modes``, and warnings given for those of them that are ``wanted``.
+
+    Attributes:
+        layout: ``"matrix"`` treats all modes alike, and ``"series"`` takes the last for a stationary
+            series. The first pass settles ``"either"``, and with it ``whiten="auto"``.
+        aligned: there are several samples of one length, so that their time points correspond.
+        tested: the modes' null directions must survive the scaling, and effective sizes decide the edges.
+        ranked: the values are replaced by their normal scores before anything else.
+        named_modes: the caller chose ``wanted``, so none of them may be dropped in silence.
+        modelled: the modes whose lost directions will be set aside, and so need no warning.
+        history: what the recording says was done to it, such as ``"MaxFilter"``.
+    """
 
     shape: tuple[int, ...]
     modes: tuple[int, ...]
     scale: str
-    whiten: bool
+    whiten: bool | str
     names: Names = ()
     wanted: tuple[int, ...] = ()
+    layout: str = "matrix"
+    aligned: bool = True
+    tested: bool = False
+    ranked: bool = False
+    named_modes: bool = False
+    modelled: tuple[int, ...] = ()
+    history: tuple[str, ...] = ()
+    band: Band | None = None
+
+    @property
+    def time(self) -> int:
+        return len(self.shape) - 1
 
     @property
     def has_every_mode(self) -> bool:
         return len(self.modes) == len(self.shape)
+
+    @property
+    def has_time_graph(self) -> bool:
+        return self.aligned and self.band is None
+
+    @property
+    def needs_cells(self) -> bool:
+        """Whether the first pass keeps each cell's variance, which a long series can do without."""
+        short = self.layout == "either" and self.shape[-1] <= _ALWAYS_SQUARED
+        return self.aligned and (self.layout == "matrix" or self.time in self.wanted or short)
+
+    def as_series(self, whiten: bool | str) -> "Plan":
+        return replace(self, layout="series", whiten=whiten, modes=self.wanted)
+
+    def as_runs(self, longest: int) -> "Plan":
+        """The plan for one recording, or for runs of unequal lengths."""
+        if self.named_modes and self.time in self.wanted:
+            raise ValueError(no_time_graph(self.time))
+        if self.whiten is True:
+            raise ValueError(
+                "whiten=True needs several samples of one length: for one recording, or for runs of unequal "
+                'lengths, pass whiten="ar"'
+            )
+        names = self.names if longest == self.shape[-1] or not self.names else (*self.names[:-1], range(longest))
+        wanted = tuple(mode for mode in self.wanted if mode != self.time)
+        plan = replace(self, shape=(*self.shape[:-1], longest), names=tuple(map(tuple, names)), wanted=wanted)
+        return replace(plan.as_series(self.whiten), aligned=False)
 
     def observations(self, samples: int, mode: int) -> int:
         return samples * math.prod(self.shape) // self.shape[mode]
@@ -37,9 +103,19 @@ class Plan:
 
     def require_memory(self, device: torch.device, samples: int, copies: float) -> None:
         """Refuse unless the passes fit, with ``copies`` of the largest Gram matrix to spare."""
-        squares = [self.shape[mode] ** 2 for mode in self.modes]
+        modes = self.modes if self.layout == "matrix" else self.wanted
+        whitens = bool(self.whiten) or self.layout != "matrix"
+        squares = [self.shape[mode] ** 2 for mode in modes]
         checked = [self.shape[mode] ** 2 for mode in self.wanted if self.shows_rank(samples, mode)]
-        held = (4 if self.whiten else 1) * sum(squares) + sum(checked) + 10 * math.prod(self.shape)
-        scratch = max(max(copies, 5 * self.whiten) * max(squares), 3 * max(checked, default=0))
-        sizes = " and ".join(f"{self.shape[mode]:,}" for mode in self.modes)
+        cells = (10 if self.needs_cells else 3 * self.aligned) * math.prod(self.shape)
+        held = (4 if whitens else 1) * sum(squares) + sum(checked) + cells
+        scratch = max(max(copies, 5 * whitens) * max(squares), 3 * max(checked, default=0))
+        sizes = " and ".join(f"{self.shape[mode]:,}" for mode in modes)
         require_memory(held + scratch, device, f"a problem with {sizes} nodes")
+
+
+def no_time_graph(mode: int) -> str:
+    return (
+        f"one recording, or runs of unequal lengths, have no time graph ({mode_label(mode)}): that needs several "
+        "samples whose time points correspond. Cut the recording into trials of one length, or ask for the row graph"
+    )

@@ -79,7 +79,7 @@ class DenseWhitener:
         return _effective_sizes(grams, self.modes, freedom / _amplitude_inflation(unevenness, grams, self.modes))
 
 
-def first_whitener(whiten: bool) -> DenseWhitener:
+def first_whitener(whiten: bool | str) -> DenseWhitener:
     return DenseWhitener(_PASSES if whiten else 1)
 
 
