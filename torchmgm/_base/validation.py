@@ -72,9 +72,8 @@ def _as_tensor(x: Any) -> Tensor:
         return torch.from_numpy(array)
 
 
-def check_finite(x: Tensor, names: Names | None = None, source: str = "the data") -> None:
+def check_finite(x: Tensor, names: Names | None = None, source: str = "the data", start: int = 0) -> None:
     """Raise on the first NaN or infinity, saying where it is. Reads ``x`` a slice at a time."""
-    start = 0
     for chunk in split_samples(x):
         if not chunk.sum().isfinite() and (bad := (~chunk.isfinite()).nonzero()).numel():
             sample, *cell = bad[0].tolist()
@@ -86,9 +85,9 @@ def check_finite(x: Tensor, names: Names | None = None, source: str = "the data"
         start += len(chunk)
 
 
-def split_samples(x: Tensor) -> tuple[Tensor, ...]:
-    """Views of about four million numbers each, so a memory-mapped file is never copied whole."""
-    return x.split(max(1, 2**22 // math.prod(x.shape[1:])))
+def split_samples(x: Tensor, numbers: int = 2**22) -> tuple[Tensor, ...]:
+    """Views of about so many numbers each, so a memory-mapped file is never copied whole."""
+    return x.split(max(1, numbers // math.prod(x.shape[1:])))
 
 
 def mode_index(mode: Mode, order: int) -> int:

@@ -111,11 +111,12 @@ def fit(
 
 def prepare(trials: Trials, settings: Settings, ranks: Ranks = ALONE, *, for_path: bool = False) -> Estimator:
     """Check and summarise the samples, and bind the chosen method to them."""
-    x = trials.data.detach()
-    ranks.require_same(trials.names, "the samples' shape and node names")
-    plan = settings.plan(tuple(x.shape[1:]), trials.names, for_path=for_path)
-    copies = settings.dense_copies if x.device.type == "cpu" else max(settings.dense_copies, _PROXIMAL_COPIES)
-    plan.require_memory(x.device, sum(ranks.gather(len(x))), copies)
+    plan = settings.plan_for(trials, ranks, for_path=for_path)
+    x = trials.data.detach() if trials.equal_lengths else trials.runs
+    device = x.device if isinstance(x, Tensor) else x[0].device
+    copies = settings.dense_copies if device.type == "cpu" else max(settings.dense_copies, _PROXIMAL_COPIES)
+    plan.require_memory(device, sum(ranks.gather(len(x))), copies)
     moments = measure(x, plan, ranks)
     check_repeats(x)
-    return ESTIMATORS[settings.method](moments, ranks.concatenate(x) if settings.needs_samples else None, ranks)
+    samples = ranks.concatenate(trials.data.detach()) if settings.needs_samples else None
+    return ESTIMATORS[settings.method](moments, samples, ranks)

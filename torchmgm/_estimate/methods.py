@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +15,6 @@ from torchmgm._base.progress import Progress
 from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._estimate.flip_flop import FlipFlopFit, flip_flop
 from torchmgm._moments.passes import measure
-from torchmgm._moments.plan import Plan
 from torchmgm._moments.record import Moments
 from torchmgm._solvers import lasso, nodewise, precision
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
@@ -59,7 +59,10 @@ class Estimator(ABC):
         """The same method on some of the samples, with scaling and whitening learnt from those alone."""
         old, samples = self.moments.plan, self.samples[subset.to(self.samples.device)]
         modes = old.modes if old.whiten or isinstance(self, FlipFlop) else old.wanted
-        return type(self)(measure(samples, Plan(old.shape, modes, old.scale, old.whiten)), samples, self._ranks)
+        # Nothing is wanted, so nothing is warned of again; but a series forms the last mode only if it is.
+        wanted = old.wanted if old.layout == "series" else ()
+        plan = replace(old, modes=modes, wanted=wanted, modelled=wanted)
+        return type(self)(measure(samples, plan), samples, self._ranks)
 
     def held_out_loss(self, solutions: Solutions, step: int, gram: Tensor) -> Tensor:
         """Each node's loss on other samples' Gram matrix: here, its mean squared prediction error."""

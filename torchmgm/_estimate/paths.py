@@ -12,7 +12,7 @@ from torchmgm._base import rules
 from torchmgm._base.threads import recover_from_fork
 from torchmgm._base.validation import Mode, Name, mode_index, mode_label
 from torchmgm._estimate.fitting import prepare
-from torchmgm._estimate.settings import Settings, check_grid
+from torchmgm._estimate.settings import Settings, check_grid, describe_whitening
 from torchmgm._readers.loading import as_trials
 from torchmgm._solvers.solutions import Solutions
 from torchmgm._storage import npz
@@ -80,7 +80,7 @@ def path(
     *,
     method: str = "ns",
     scale: str = "standardize",
-    whiten: bool = False,
+    whiten: bool | str = False,
 ) -> PenaltyPath:
     """Solve one mode at many penalties. The other arguments are those of :func:`torchmgm.fit`.
 
@@ -96,5 +96,6 @@ def path(
     estimator = prepare(trials, settings, for_path=True)
     if grid is None:
         grid = estimator.grid(index)
-    description = f"{mode_label(index)}, {method}, {scale}{', whitened' if whiten else ''}"
+    whitening = describe_whitening(estimator.moments.plan.whiten)
+    description = ", ".join(filter(None, (mode_label(index), method, scale, whitening)))
     return PenaltyPath(grid, estimator.trace(index, grid), trials.names[index], description)

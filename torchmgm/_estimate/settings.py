@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.rules import RULES
 from torchmgm._base.validation import Names, check_choice, check_count, check_number, mode_index, mode_label
 from torchmgm._data.trials import Trials
-from torchmgm._moments.plan import Plan, no_time_graph
+from torchmgm._moments.plan import CHEAP_MODE, SHORTEST_RUN, Plan, no_time_graph
 from torchmgm._moments.record import Moments
 from torchmgm._moments.scaling import SCALES
 
@@ -22,7 +23,6 @@ _CRITERIA = {
     "gemini": ("lam", "density", "cv", "cv-1se", "ebic", "stars"),
     "flipflop": ("lam", "density", "ebic", "stars"),
 }
-_CHEAP_MODE = 2048
 
 
 @dataclass(kw_only=True)
@@ -192,15 +192,40 @@ class Settings:
     def plan(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Plan:
         """Whitening and p-values need every mode, so the unwanted ones come along unless they are large."""
         wanted = self.wanted_modes(len(shape))
-        cheap = not for_path and max(shape) <= max(_CHEAP_MODE, *(shape[mode] for mode in wanted))
-        needed = (
-            self.whiten or self.method == "flipflop" or self.tests_edges or self.sets_aside or self.select == "ebic"
+        cheap = not for_path and max(shape) <= max(CHEAP_MODE, *(shape[mode] for mode in wanted))
+        tested = self.tests_edges or self.sets_aside
+        needed = self.whiten or self.method == "flipflop" or self.tests_edges or self.select == "ebic"
+        needed = needed or (tested and max(shape) > shape[-1])  # a long last mode is measured as a series
+        plan = Plan(
+            shape,
+            tuple(range(len(shape))) if needed or cheap else wanted,
+            "standardize" if self.scale == "rank" else self.scale,
+            self.whiten or False,
+            names,
+            wanted,
+            tested=tested,
+            ranked=self.scale == "rank",
+            named_modes=self.modes is not None,
+            resampled=self.needs_samples,
+            modelled=tuple(mode for mode in wanted if self.of_mode("latent", mode)),
         )
-        modes = tuple(range(len(shape))) if needed or cheap else wanted
-        return Plan(shape, modes, self.scale, bool(self.whiten), names, wanted=wanted)
+        if self.whiten == "ar":
+            return plan.as_series("ar")
+        is_open = self.whiten == "auto" or (self.tests_edges and not self.whiten)
+        return replace(plan, layout="either") if is_open and plan.may_be_series else plan.as_matrix()
 
-    def plan_for(self, trials: Trials, *, for_path: bool = False) -> Plan:
-        return self.plan(trials.shape, trials.names, for_path=for_path)
+    def plan_for(self, trials: Trials, ranks: Ranks = ALONE, *, for_path: bool = False) -> Plan:
+        """With what is known beforehand of samples that are at hand. ``trials`` are this rank's part of them."""
+        parts = ranks.gather((len(trials), trials.shape, trials.equal_lengths, trials.names))
+        held = [part for part in parts if part[0]] or parts
+        _, shape, _, names = max(held, key=lambda part: part[1])
+        aligned = all(part[2] and part[1] == shape for part in held)
+        ranks.require_same(trials.names if aligned else trials.names[:-1], "the samples' shape and node names")
+        plan = replace(self.plan(shape, names, for_path=for_path), history=tuple(getattr(trials, "_history", ())))
+        count = sum(part[0] for part in parts)
+        if shape[-1] >= SHORTEST_RUN and (not aligned or (count == 1 and not plan.takes_one_sample)):
+            return plan.as_runs(shape[-1])
+        return plan
 
     def resolved(self, moments: Moments) -> "Settings":
         """With what the data decided filled in, so that these settings repeat the fit."""

@@ -29,12 +29,22 @@ class CellPass:
     def update(self, batch: Tensor) -> None:
         self._cells = self._cells.merged(CellMoments.of(batch))
 
-    def finish(self, ranks: Ranks) -> Survey:
-        plan, cells = self._plan, self._cells.across(ranks)
+    def check_ranks_differ(self, ranks: Ranks) -> None:
+        diagnostics.check_ranks_differ(self._cells.count, [self._cells.mean, self._cells.squares], ranks)
+
+    def across(self, ranks: Ranks) -> CellMoments:
+        cells = self._cells.across(ranks)
         diagnostics.require_finite(cells.squares)
-        diagnostics.check_ranks_differ(self._cells, ranks)
+        return cells
+
+    def finish(self, cells: CellMoments, plan: Plan, ranks: Ranks) -> Survey:
+        """``plan`` is as the first pass has settled it."""
         scaling = Scaling.learn(cells, plan.scale, separable=bool(plan.whiten))
-        diagnostics.check_variation(cells, plan.names, warn_of_cells=bool(plan.wanted))
+        if plan.layout == "matrix":
+            diagnostics.check_variation(cells, plan.names, warn_of_cells=bool(plan.wanted))
+        elif plan.time in plan.wanted:
+            constant = diagnostics.constant_nodes(cells.constant, plan.time)
+            diagnostics.name_constant_nodes(constant, plan.time, plan.names, "across samples")
         suspects = tuple(
             mode
             for mode in plan.wanted

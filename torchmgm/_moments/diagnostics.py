@@ -3,13 +3,16 @@
 import hashlib
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchmgm._base.matrices import numerical_rank
 from torchmgm._base.ranks import Ranks
 from torchmgm._base.validation import Names, describe_cell, mode_label, shorten
 from torchmgm._base.warnings import warn
+from torchmgm._moments.plan import Plan
 from torchmgm._moments.scaling import CellMoments, Scaling, unfold
 
 
@@ -33,25 +36,29 @@ def check_variation(cells: CellMoments, names: Names | None, *, warn_of_cells: b
         return
     unexplained = constant.clone()
     for mode in range(constant.ndim):
-        if nodes := _constant_nodes(constant, mode).nonzero()[:, 0].tolist():
-            unexplained.movedim(mode, 0)[nodes] = False
-            listed = shorten(names[mode][node] if names else node for node in nodes)
-            warn(f"constant across samples, and so left without edges: {mode_label(mode)} {listed}")
+        nodes = constant_nodes(constant, mode)
+        unexplained.movedim(mode, 0)[nodes] = False
+        name_constant_nodes(nodes, mode, names, "across samples")
     if cells.count > 1 and (found := unexplained.nonzero().tolist()):
         listed = shorten((f"({describe_cell(cell, names)})" for cell in found), limit=4)
         warn(f"constant across samples, and so treated as zero: the cells {listed}")
 
 
-def _constant_nodes(constant: Tensor, mode: int) -> Tensor:
+def name_constant_nodes(constant: Tensor, mode: int, names: Names | None, where: str) -> None:
+    if nodes := constant.nonzero()[:, 0].tolist():
+        listed = shorten(names[mode][node] if names else node for node in nodes)
+        warn(f"constant {where}, and so left without edges: {mode_label(mode)} {listed}")
+
+
+def constant_nodes(constant: Tensor, mode: int) -> Tensor:
     return unfold(constant[None], mode).all(1)
 
 
-def check_rank(gram: Tensor, cells: CellMoments, mode: int) -> bool:
-    """Whether the nodes that vary are linearly dependent, with a warning if so."""
-    varying = ~_constant_nodes(cells.constant, mode)
+def check_rank(gram: Tensor, varying: Tensor, mode: int, plan: Plan) -> bool:
+    """Whether the nodes that vary are linearly dependent, with a warning unless that will be modelled."""
     gram = gram[varying][:, varying]
     rank = numerical_rank(gram)
-    if rank < len(gram):
+    if rank < len(gram) and mode not in plan.modelled:
         warn(
             f"the {mode_label(mode)} nodes are linearly dependent (rank {rank} of {len(gram)}), as after an average "
             "reference, removed ICA components or a sharp filter. Conditional independence is ill-defined "
@@ -62,30 +69,37 @@ def check_rank(gram: Tensor, cells: CellMoments, mode: int) -> bool:
 
 def check_same_samples(count: int, scaled_total: Tensor, cells: CellMoments, scaling: Scaling) -> None:
     """Warn if a later pass over the data met other samples than the first did."""
+    drift = (scaled_total / max(count, 1) - (cells.mean - scaling.offset) * scaling.factor).abs()
+    allowed = (1e-6 * cells.variance.sqrt() + 1e-12 * cells.mean.abs()) * scaling.factor
+    check_same_count(count, cells.count, drifted=bool((drift > allowed).any()))
+
+
+def check_same_count(count: int, first: int, *, drifted: bool = False) -> None:
     if count == 0:
         raise ValueError("a later pass over the data found no samples: the loader must be iterable more than once")
-    drift = (scaled_total / count - scaling(cells.mean)).abs()
-    allowed = (1e-6 * cells.variance.sqrt() + 1e-12 * cells.mean.abs()) * scaling.factor
-    if count != cells.count or (drift > allowed).any():
+    if count != first or drifted:
         warn(
-            f"two passes over the data met different samples ({cells.count}, then {count}), so the graph is "
+            f"two passes over the data met different samples ({first}, then {count}), so the graph is "
             "not exactly that of either. Random sampling, augmentation or limit_train_batches can cause this."
         )
 
 
-def check_ranks_differ(local: CellMoments, ranks: Ranks) -> None:
+def check_ranks_differ(count: int, sums: Sequence[Tensor], ranks: Ranks) -> None:
     """Warn if two ranks read the same samples, as from a stream that nothing divides between them."""
     if ranks.size == 1:
         return
-    marks = ranks.gather(f"{local.count} {local.mean.norm():.9g} {local.squares.sum():.9g}" if local.count else "")
+    marks = ranks.gather(" ".join([str(count), *(f"{each.norm():.9g}" for each in sums)]) if count else "")
     if len({mark for mark in marks if mark}) < sum(map(bool, marks)):
         warn("several ranks read the same samples, which then count more than once: give each rank its own part")
 
 
-def check_repeats(x: Tensor) -> None:
+def check_repeats(x: Tensor | Sequence[Tensor]) -> None:
     """Warn of samples that are exact copies, which overstate the evidence for every edge."""
-    middle = x[(slice(None), *(slice(size // 2, size // 2 + 4) for size in x.shape[1:]))]
-    keys, group, counts = middle.double().flatten(1).sum(1).unique(return_inverse=True, return_counts=True)
+    if isinstance(x, Tensor):
+        middles = x[(slice(None), *_middle(x.shape[1:]))].double().flatten(1).sum(1)
+    else:
+        middles = torch.stack([run[_middle(run.shape)].double().sum() for run in x])
+    keys, group, counts = middles.unique(return_inverse=True, return_counts=True)
     if len(keys) == len(x):
         return
     copies = defaultdict(list)
@@ -93,3 +107,7 @@ def check_repeats(x: Tensor) -> None:
         copies[hashlib.sha256(x[index].detach().double().cpu().numpy().tobytes()).digest()].append(index)
     if repeated := [" = ".join(map(str, same[:4])) for same in copies.values() if len(same) > 1]:
         warn(f"some samples are exactly repeated, but count as independent: {shorten(repeated)}")
+
+
+def _middle(shape: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(size // 2, size // 2 + 4) for size in shape)

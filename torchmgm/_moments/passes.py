@@ -1,39 +1,57 @@
 """The order of the passes over the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchmgm._base.progress import Progress
 from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.validation import check_finite, split_samples
-from torchmgm._moments.cells import CellPass, Survey
+from torchmgm._moments.cells import Survey
 from torchmgm._moments.diagnostics import NonFiniteError
+from torchmgm._moments.filtering import FilterPass, TimePass
+from torchmgm._moments.margins import MarginPass, Margins
 from torchmgm._moments.plan import Plan
-from torchmgm._moments.products import ProductPass
+from torchmgm._moments.products import CautiousPass, ProductPass
 from torchmgm._moments.record import Moments, Transform
+from torchmgm._moments.scaling import has_own_cell_scales
+from torchmgm._moments.series import SeriesModel, SeriesTransform
+from torchmgm._moments.survey import SurveyPass
 from torchmgm._moments.whitening import first_whitener
+
+_Pass = MarginPass | SurveyPass | ProductPass | CautiousPass | FilterPass | TimePass
 
 
 @dataclass
 class Passes:
     """Feed every batch to :meth:`update`, call :meth:`finish_pass`, and repeat until :attr:`complete`.
 
-    The first pass learns the scaling, and each later one forms the Gram matrices. One pass cannot do
-    both in ``O(p²)`` memory, because every cell has a scale of its own.
+    The first pass learns the scaling and settles the plan, and each later one forms Gram matrices. One
+    pass cannot do both in ``O(p²)`` memory, because every cell has a scale of its own.
+
+    Attributes:
+        lead_in: the passes that come before the one that settles the plan.
     """
 
     plan: Plan
     done: int = 0
     survey: Survey | None = None
     latest: Moments | None = None
+    model: SeriesModel | None = None
+    margins: Margins | None = None
+    lead_in: int = 0
 
     def __post_init__(self) -> None:
         self.start_pass()
 
     @property
     def needed(self) -> int:
-        return 1 + first_whitener(self.plan.whiten).passes
+        """At most, until the plan is settled."""
+        plan = self.plan
+        later = 1 + (plan.time in plan.wanted) if plan.layout == "series" else first_whitener(plan.whiten).passes
+        return max(self.lead_in, plan.ranked) + 1 + later
 
     @property
     def complete(self) -> bool:
@@ -46,55 +64,84 @@ class Passes:
         return self.latest
 
     @property
-    def transform(self) -> Transform | None:
+    def transform(self) -> Transform | SeriesTransform | None:
         """As far as it has been learnt."""
+        if self.plan.layout != "matrix":
+            return self.moments.transform if self.complete else None
         if self.latest is not None:
             return self.latest.transform
         return Transform(self.survey.scaling, first_whitener(self.plan.whiten), {}) if self.survey else None
 
     @property
     def device(self) -> torch.device | None:
-        return self.survey.cells.mean.device if self.survey else None
+        if self.survey is not None:
+            return self.survey.cells.mean.device
+        return self.model.level.device if self.model else self.margins.values.device if self.margins else None
 
     def start_pass(self) -> None:
         """Forget a pass that was begun and not finished."""
-        self._current: CellPass | ProductPass | None = None
-        if self.survey is not None and (transform := self.transform) is not None:
-            self._current = ProductPass(self.plan, self.survey, transform, self.latest)
+        self._current: _Pass | None = None
 
     def update(self, batch: Tensor) -> None:
-        """Take in ``(n, *shape)`` samples, where ``n`` may be zero. Never waits for the device."""
-        if self._current is None:
-            self._current = CellPass(self.plan, batch)
-        else:
-            self._current.update(batch)
+        """Take in ``(n, p, ..., q)`` samples, where ``n`` may be zero. Only a pilot waits for the device."""
+        self._current = self._current or self._next_pass()
+        self._current.update(batch)
 
     def running_gram(self, mode: int) -> Tensor | None:
         """The last pass's Gram matrix, or else that of the samples seen so far."""
         if self.latest is not None:
-            return self.latest.grams[mode]
-        return self._current.running_gram(mode) if isinstance(self._current, ProductPass) else None
+            return self.latest.grams.get(mode)
+        return self._current.running_gram(mode) if isinstance(self._current, ProductPass | CautiousPass) else None
 
     def finish_pass(self, ranks: Ranks = ALONE, *, may_differ: bool = True) -> None:
         """``may_differ`` says that this pass may have met other samples than the first, as a loader's can."""
-        assert self._current is not None
-        if isinstance(self._current, CellPass):
-            self.survey = self._current.finish(ranks)
+        current = self._current or self._next_pass()
+        if isinstance(current, MarginPass):
+            self.margins = current.finish(ranks)
+        elif isinstance(current, SurveyPass):
+            found = current.finish(ranks)
+            self.plan, self.survey, self.model = found.plan, found.survey, found.model
+        elif isinstance(current, FilterPass | TimePass):
+            self.latest = current.finish(ranks)
         else:
-            self.latest = self._current.finish(ranks, is_last=self.done + 1 == self.needed, may_differ=may_differ)
+            self.latest = current.finish(ranks, may_differ=may_differ)
         self.done += 1
+        self.lead_in += self.survey is None and self.model is None
         self.start_pass()
 
+    def _next_pass(self) -> _Pass:
+        plan, survey, latest = self.plan, self.survey, self.latest
+        if plan.ranked and self.margins is None:
+            return MarginPass()
+        if self.model is not None and latest is None:
+            return FilterPass(plan, self.model)
+        if survey is None:
+            return SurveyPass(plan, self.margins)
+        if self.model is not None and latest is not None:
+            return TimePass(plan, survey, latest)
+        transform, last = self.transform, self.done + 1 == self.needed
+        assert isinstance(transform, Transform)
+        may_blur = plan.tested and plan.scale == "standardize" and latest is None
+        if may_blur and (not plan.whiten or has_own_cell_scales(survey.cells)):
+            return CautiousPass(plan, survey, transform, last)
+        return ProductPass(plan, survey, transform, latest, last)
 
-def measure(x: Tensor, plan: Plan, ranks: Ranks = ALONE) -> Moments:
-    """Run every pass over samples that are at hand."""
+
+def measure(x: Tensor | Sequence[Tensor], plan: Plan, ranks: Ranks = ALONE) -> Moments:
+    """Run every pass over samples that are at hand: one array of them, or runs of any lengths."""
+    batches = split_samples(x.detach()) if isinstance(x, Tensor) else [run.detach()[None] for run in x]
     passes = Passes(plan)
     while not passes.complete:
-        for chunk in split_samples(x.detach()):
-            passes.update(chunk)
+        with Progress(f"pass {passes.done + 1} of {passes.needed}", len(batches)) as progress:
+            for batch in batches:
+                passes.update(batch)
+                progress.advance()
         try:
             passes.finish_pass(ranks, may_differ=False)
         except NonFiniteError:
-            check_finite(x, plan.names)
+            start = 0
+            for batch in batches:
+                check_finite(batch, plan.names, start=start)
+                start += len(batch)
             raise
     return passes.moments

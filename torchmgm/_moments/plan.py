@@ -8,9 +8,11 @@ import torch
 from torchmgm._base.memory import require_memory
 from torchmgm._base.validation import Names, mode_label
 
+SHORTEST_RUN = 8
 SHORTEST_SERIES = 32  # fewer points cannot show that they are a stationary series
 LONGEST_DENSE = 1024  # points, beyond which "auto" does not weigh the dense whitener
-_ALWAYS_SQUARED = 128
+SHORT = 128  # points, up to which the dense whitener is cheap
+CHEAP_MODE = 2048  # nodes, up to which an unwanted mode is squared for the sake of p-values
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Plan:
         tested: the modes' null directions must survive the scaling, and effective sizes decide the edges.
         ranked: the values are replaced by their normal scores before anything else.
         named_modes: the caller chose ``wanted``, so none of them may be dropped in silence.
+        resampled: the estimator goes back to the samples, and takes them for replicates.
         modelled: the modes whose lost directions will be set aside, and so need no warning.
         history: what the recording says was done to it, such as ``"MaxFilter"``.
     """
@@ -51,6 +54,7 @@ class Plan:
     tested: bool = False
     ranked: bool = False
     named_modes: bool = False
+    resampled: bool = False
     modelled: tuple[int, ...] = ()
     history: tuple[str, ...] = ()
     band: Band | None = None
@@ -64,22 +68,52 @@ class Plan:
         return len(self.modes) == len(self.shape)
 
     @property
+    def leaves_out_series(self) -> bool:
+        """Whether only the last mode goes unsquared, for its length."""
+        return self.modes == tuple(range(self.time)) and self.shape[-1] > CHEAP_MODE
+
+    @property
     def has_time_graph(self) -> bool:
         return self.aligned and self.band is None
 
     @property
     def needs_cells(self) -> bool:
         """Whether the first pass keeps each cell's variance, which a long series can do without."""
-        short = self.layout == "either" and self.shape[-1] <= _ALWAYS_SQUARED
-        return self.aligned and (self.layout == "matrix" or self.time in self.wanted or short)
+        return self.aligned and (self.layout == "matrix" or self.time in self.wanted or self.is_short)
+
+    @property
+    def may_be_series(self) -> bool:
+        """Beside a very large mode, the dense whitener of a smaller last one costs nothing more."""
+        others = max(self.shape[:-1])
+        return self.shape[-1] >= SHORTEST_SERIES and (others <= LONGEST_DENSE or self.shape[-1] > others)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the layout is still open, and the dense whitener would be cheap."""
+        return self.layout == "either" and self.shape[-1] <= SHORT
+
+    @property
+    def takes_one_sample(self) -> bool:
+        """A sample that needs no centring can be a matrix like any other, unless only a series is affordable."""
+        affordable = self.time in self.wanted or self.shape[-1] <= CHEAP_MODE or self.layout == "matrix"
+        return self.scale == "none" and self.whiten != "ar" and affordable
+
+    def as_matrix(self) -> "Plan":
+        return replace(self, layout="matrix", whiten=bool(self.whiten))
 
     def as_series(self, whiten: bool | str) -> "Plan":
-        return replace(self, layout="series", whiten=whiten, modes=self.wanted)
+        modes = tuple(mode for mode in range(len(self.shape)) if mode != self.time or mode in self.wanted)
+        return replace(self, layout="series", whiten=whiten, modes=modes)
 
     def as_runs(self, longest: int) -> "Plan":
         """The plan for one recording, or for runs of unequal lengths."""
         if self.named_modes and self.time in self.wanted:
             raise ValueError(no_time_graph(self.time))
+        if self.resampled:
+            raise ValueError(
+                "cross-validation, StARS and flip-flop need at least 2 samples of one length: for one recording, or "
+                "for runs of unequal lengths, use the default, fdr=, density=, lam= or select='ebic'"
+            )
         if self.whiten is True:
             raise ValueError(
                 "whiten=True needs several samples of one length: for one recording, or for runs of unequal "
@@ -103,7 +137,7 @@ class Plan:
 
     def require_memory(self, device: torch.device, samples: int, copies: float) -> None:
         """Refuse unless the passes fit, with ``copies`` of the largest Gram matrix to spare."""
-        modes = self.modes if self.layout == "matrix" else self.wanted
+        modes = self.modes if self.layout == "matrix" else self.as_series(self.whiten).modes
         whitens = bool(self.whiten) or self.layout != "matrix"
         squares = [self.shape[mode] ** 2 for mode in modes]
         checked = [self.shape[mode] ** 2 for mode in self.wanted if self.shows_rank(samples, mode)]

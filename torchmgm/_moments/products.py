@@ -1,22 +1,28 @@
 """A later pass: each mode's Gram matrix."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import node_scales
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_scales
 from torchmgm._base.ranks import Ranks
 from torchmgm._moments import diagnostics
 from torchmgm._moments.cells import Survey
+from torchmgm._moments.layout import worth_of_scaled
+from torchmgm._moments.pilot import Pilot
 from torchmgm._moments.plan import Plan
 from torchmgm._moments.record import Moments, Transform
-from torchmgm._moments.scaling import unfold
+from torchmgm._moments.scaling import NEAR_NULL, Scaling, unfold
 
 
 class ProductPass:
     """``before`` is what the previous such pass left, if there was one."""
 
-    def __init__(self, plan: Plan, survey: Survey, transform: Transform, before: Moments | None) -> None:
+    def __init__(self, plan: Plan, survey: Survey, transform: Transform, before: Moments | None, last: bool) -> None:
+        self._is_last = last
         self._plan, self._survey, self._transform, self._before = plan, survey, transform, before
+        self._pilot = Pilot(plan.shape) if plan.leaves_out_series else None
         self._seen = 0
         self._sums: dict[tuple[str, int], Tensor] = {}
 
@@ -28,18 +34,20 @@ class ProductPass:
         if plan.has_every_mode:
             energies = transform.whitener.apply(scaled, spared=-1).flatten(1).square().sum(1)
             self._add(("energy", 0), torch.stack([energies.sum(), energies.square().sum()]))
+        if self._pilot is not None:
+            self._pilot.update(scaled)
         for mode in plan.modes:
             self._add_product(("gram", mode), transform.stack(scaled, mode))
             # Standardising each cell hides a linear dependence, so the rank needs a product of its own.
             if plan.scale == "standardize" and not plan.whiten and mode in self._survey.suspects:
-                self._add_product(("centred", mode), unfold(batch - transform.scaling.offset, mode))
+                self._add_product(("centred", mode), unfold(transform.scaling.centred(batch), mode))
 
     def running_gram(self, mode: int) -> Tensor | None:
         return self._sums["gram", mode] / self._plan.observations(self._seen, mode) if self._seen else None
 
-    def finish(self, ranks: Ranks, *, is_last: bool, may_differ: bool) -> Moments:
+    def finish(self, ranks: Ranks, *, may_differ: bool) -> Moments:
         """Unless it is the last, its moments carry the next pass's whitener, and no effective sizes."""
-        plan, cells, scaling = self._plan, self._survey.cells, self._survey.scaling
+        plan, cells, scaling = self._plan, self._survey.cells, self._transform.scaling
         seen = sum(ranks.gather(self._seen))
         sums = {key: ranks.sum_(total) for key, total in self._sums.items()}
         if may_differ:
@@ -51,21 +59,24 @@ class ProductPass:
         if plan.has_every_mode:
             total, squares = sums["energy", 0].tolist()
             evidence = list(grams.values()), plan.freedom(cells.count), seen * (squares / total) / total
-            if is_last:
+            if self._is_last:
                 sizes = whitener.effective_sizes(*evidence)
             else:
                 whitener = whitener.refitted(*evidence)
+        elif self._pilot is not None:
+            worths = worth_of_scaled(self._pilot.finish(ranks, cells.mean.device), plan.shape[-1])
+            sizes = [worth * plan.freedom(cells.count) * plan.shape[-1] for worth in worths]
         rescalings = {mode: self._rescaling(gram, mode) for mode, gram in grams.items() if plan.whiten}
         transform = Transform(scaling, whitener, rescalings)
         grams = {mode: transform.rescaled(gram, mode) for mode, gram in grams.items()}
         return Moments(plan, cells.count, transform, grams, dict(enumerate(sizes)), dependent)
 
     def _dependent(self, sums: dict[tuple[str, int], Tensor], grams: dict[int, Tensor]) -> tuple[int, ...]:
-        return tuple(
-            mode
-            for mode in self._survey.suspects
-            if diagnostics.check_rank(sums.get(("centred", mode), grams[mode]), self._survey.cells, mode)
-        )
+        def check(mode: int) -> bool:
+            varying = ~diagnostics.constant_nodes(self._survey.cells.constant, mode)
+            return diagnostics.check_rank(sums.get(("centred", mode), grams[mode]), varying, mode, self._plan)
+
+        return tuple(filter(check, self._survey.suspects))
 
     def _rescaling(self, gram: Tensor, mode: int) -> Tensor:
         if self._plan.scale == "standardize":
@@ -82,3 +93,29 @@ class ProductPass:
             self._sums[key].addmm_(stacked, stacked.T)
         else:
             self._sums[key] = stacked @ stacked.T
+
+
+class CautiousPass:
+    """The first such pass where cells have scales of their own, which would blur a null direction.
+
+    It is made with those scales and with one for each node, and keeps the latter if they reveal one.
+    """
+
+    def __init__(self, plan: Plan, survey: Survey, transform: Transform, last: bool) -> None:
+        linear = replace(Scaling.learn(survey.cells, plan.scale, linear=True), margins=transform.scaling.margins)
+        self._by_cell = ProductPass(plan, survey, transform, None, last)
+        self._by_node = ProductPass(plan, survey, replace(transform, scaling=linear), None, last)
+
+    def update(self, batch: Tensor) -> None:
+        self._by_cell.update(batch)
+        self._by_node.update(batch)
+
+    def running_gram(self, mode: int) -> Tensor | None:
+        return self._by_cell.running_gram(mode)
+
+    def finish(self, ranks: Ranks, *, may_differ: bool) -> Moments:
+        moments = self._by_node.finish(ranks, may_differ=may_differ)
+        shown = [gram for mode, gram in moments.grams.items() if moments.plan.shows_rank(moments.count, mode)]
+        if all(eigenvalues_exceed(correlation_form(gram), NEAR_NULL) for gram in shown):
+            return self._by_cell.finish(ranks, may_differ=False)
+        return moments

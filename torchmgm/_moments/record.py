@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmgm._base.validation import split_samples
 from torchmgm._moments.plan import Plan
 from torchmgm._moments.scaling import Scaling, unfold
+from torchmgm._moments.series import SeriesTransform
 from torchmgm._moments.whitening import Whitener
 
 
@@ -31,11 +32,21 @@ class Transform:
         factors = self.rescalings.get(mode)
         return gram if factors is None else gram * factors.outer(factors)
 
+    def fibres(self, x: Tensor, mode: int) -> Tensor:
+        """``(p, m)``, whose outer product is these samples' part of the Gram matrix, before rescaling."""
+        return self.stack(self.scaling(x), mode)
+
     def gram_of(self, x: Tensor, mode: int) -> Tensor:
         """The Gram matrix of other samples."""
-        stacks = (self.stack(self.scaling(chunk), mode) for chunk in split_samples(x))
+        stacks = (self.fibres(chunk, mode) for chunk in split_samples(x))
         gram = sum(stacked @ stacked.T for stacked in stacks) / (x.numel() // x.shape[mode + 1])
         return self.rescaled(torch.as_tensor(gram), mode)
+
+    def units(self, mode: int) -> Tensor:
+        factors = unfold(self.scaling.factor[None], mode)
+        varying = factors > 0
+        typical = (factors.where(varying, 1.0).log().sum(1) / varying.sum(1).clamp(min=1)).exp()
+        return typical * self.rescalings.get(mode, 1.0)
 
 
 @dataclass(frozen=True)
@@ -44,20 +55,17 @@ class Moments:
 
     Attributes:
         effective_sizes: the independent observations that each Gram matrix is worth. Each depends on
-            all the other modes, so there are none if the plan left one out.
+            all the other modes, so there are none if the plan left one out that is no long series.
         dependent: the wanted modes whose nodes are linearly dependent.
     """
 
     plan: Plan
     count: int
-    transform: Transform
+    transform: Transform | SeriesTransform
     grams: Mapping[int, Tensor]
     effective_sizes: Mapping[int, float]
     dependent: tuple[int, ...]
 
     def units(self, mode: int) -> Tensor:
         """``(p,)``: a pattern of ones in the data's own units, as the mode's Gram matrix sees it."""
-        factors = unfold(self.transform.scaling.factor[None], mode)
-        varying = factors > 0
-        typical = (factors.where(varying, 1.0).log().sum(1) / varying.sum(1).clamp(min=1)).exp()
-        return typical * self.transform.rescalings.get(mode, 1.0)
+        return self.transform.units(mode)

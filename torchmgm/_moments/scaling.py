@@ -1,6 +1,6 @@
 """Each cell's mean and variance across samples, and the scaling that they define."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +10,8 @@ from torchmgm._base.ranks import Ranks
 
 SCALES = ("standardize", "center", "none")
 
-_ROUNDING = 1e-14  # a spread this small beside the mean is what averaging equal numbers leaves behind
+NEAR_NULL = 1e-2  # an eigenvalue of a correlation matrix that may be a null one, lifted by rounding
+ROUNDING = 1e-14  # a spread this small beside the mean is what averaging equal numbers leaves behind
 
 
 @dataclass
@@ -52,7 +53,7 @@ class CellMoments:
         """Which cells never vary. One sample cannot tell, so then only zeros count."""
         if self.count == 1:
             return self.mean == 0
-        return self.variance <= (_ROUNDING * self.mean).square()
+        return self.variance <= (ROUNDING * self.mean).square()
 
 
 @dataclass
@@ -61,10 +62,14 @@ class Scaling:
 
     offset: Tensor
     factor: Tensor
+    margins: Callable[[Tensor], Tensor] | None = None  # comes first
 
     @classmethod
-    def learn(cls, cells: CellMoments, scale: str, *, separable: bool = False) -> "Scaling":
-        """``separable`` standardises by one scale for each node of each mode, where the cells allow it."""
+    def learn(cls, cells: CellMoments, scale: str, *, separable: bool = False, linear: bool = False) -> "Scaling":
+        """``separable`` standardises by one scale for each node of each mode where the cells allow it.
+
+        ``linear`` does so whatever they say, which keeps a mode's null directions exact.
+        """
         needed = 1 if scale == "none" else 2
         if cells.count < needed:
             advice = '; scale="none" takes a single sample that is already centred' if cells.count else ""
@@ -73,17 +78,28 @@ class Scaling:
         factor = varies.double()
         if scale == "standardize":
             variance = torch.where(varies, cells.variance, 1.0)
-            factor = factor * (_separable_fit(variance, factor, cells.count) if separable else variance).rsqrt()
+            if separable or linear:
+                departure, noise_share = _departure_from_separable(variance, factor, cells.count)
+                variance = variance / (departure * (1.0 if linear else noise_share)).exp()
+            factor = factor * variance.rsqrt()
         return cls(torch.zeros_like(cells.mean) if scale == "none" else cells.mean, factor)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return (x.double() - self.offset).mul_(self.factor)
+        return self.centred(x).mul_(self.factor)
+
+    def centred(self, x: Tensor) -> Tensor:
+        return (self.margins(x) if self.margins else x.double()) - self.offset
 
 
-def _separable_fit(variance: Tensor, weight: Tensor, count: int) -> Tensor:
-    """The outer product, one vector for each mode, that is nearest to ``variance`` on a log scale.
+def has_own_cell_scales(cells: CellMoments) -> bool:
+    varies = ~cells.constant
+    return bool(_departure_from_separable(cells.variance.where(varies, 1.0), varies.double(), cells.count)[1] < 1)
 
-    If the cells depart from it by far more than sampling noise, they keep the real share of that.
+
+def _departure_from_separable(variance: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """What the nearest outer product, of one vector for each mode, leaves of the log variances.
+
+    With it comes the share of that which is sampling noise: 1, unless the cells depart by far more.
     """
     residual = variance.log()
     for mode in [*range(variance.ndim)] * 5:  # one sweep is exact unless some cells have no weight
@@ -92,7 +108,7 @@ def _separable_fit(variance: Tensor, weight: Tensor, count: int) -> Tensor:
         residual = residual - total / weight.sum(others, keepdim=True).clamp(min=1)
     noise = torch.special.polygamma(1, variance.new_tensor((count - 1) / 2))  # of a Gaussian log variance
     noise_share = noise / ((residual.square() * weight).sum() / weight.sum())
-    return variance / (residual * torch.where(noise_share < 0.5, noise_share, 1.0)).exp()
+    return residual, torch.where(noise_share < 0.5, noise_share, 1.0)
 
 
 def unfold(x: Tensor, mode: int) -> Tensor:

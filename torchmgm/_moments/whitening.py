@@ -120,17 +120,13 @@ def _refit(grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener], freedom: 
     sizes = _effective_sizes(grams, whiteners, freedom)
     nodes = [_varying(gram) for gram in grams]
     return [
-        _fit_whitener(gram, sizes[mode], freedom * _product_of_others(nodes, mode)) for mode, gram in enumerate(grams)
+        fit_whitener(gram, sizes[mode], freedom * _product_of_others(nodes, mode)) for mode, gram in enumerate(grams)
     ]
 
 
-def _fit_whitener(gram: Tensor, effective_size: float, observations: float) -> ModeWhitener:
+def fit_whitener(gram: Tensor, effective_size: float, observations: float) -> ModeWhitener:
     correlation = correlation_form(gram)
-    nodes = _varying(gram)
-    # Ledoit and Wolf's weight: the share of the off-diagonal energy that is sampling noise.
-    noise = nodes * (nodes - 1) / effective_size
-    energy = correlation.square().sum().item() - nodes
-    shrinkage = max(noise / energy, _MIN_SHRINKAGE) if energy > noise else 1.0
+    shrinkage = _shrinkage(correlation, effective_size)
     identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
     while True:
         factor = torch.linalg.cholesky(torch.lerp(correlation, identity, shrinkage))
@@ -143,10 +139,29 @@ def _fit_whitener(gram: Tensor, effective_size: float, observations: float) -> M
     return ModeWhitener(inverse / node_scales(gram), shrinkage, leverage, effective_size**-0.5)
 
 
+def symmetric_whitener(correlation: Tensor, effective_size: float) -> Tensor:
+    """The inverse square root of the shrunk matrix, which does not depend on the nodes' order."""
+    values, vectors = torch.linalg.eigh(correlation)
+    shrinkage = _shrinkage(correlation, effective_size)
+    return vectors * (values.clamp(min=0) * (1 - shrinkage) + shrinkage).rsqrt() @ vectors.T
+
+
+def _shrinkage(correlation: Tensor, effective_size: float) -> float:
+    """Ledoit and Wolf's weight: the share of the off-diagonal energy that is sampling noise."""
+    nodes = _varying(correlation)
+    noise = nodes * (nodes - 1) / effective_size
+    energy = correlation.square().sum().item() - nodes
+    return max(noise / energy, _MIN_SHRINKAGE) if energy > noise else 1.0
+
+
+def concentration(gram: Tensor) -> float:
+    return (torch.linalg.vector_norm(gram) / gram.trace()).item() ** 2
+
+
 def _concentrations(grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener]) -> list[float]:
     if whiteners:
         grams = [each.matrix @ gram @ each.matrix.T for gram, each in zip(grams, whiteners, strict=True)]
-    return [(torch.linalg.vector_norm(gram) / gram.trace()).item() ** 2 for gram in grams]
+    return [concentration(gram) for gram in grams]
 
 
 def _spare(whiteners: Sequence[ModeWhitener], mode: int) -> float:

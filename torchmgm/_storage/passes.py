@@ -3,33 +3,45 @@
 from dataclasses import replace
 
 from torchmgm._moments.cells import Survey
+from torchmgm._moments.margins import Margins
 from torchmgm._moments.passes import Passes
-from torchmgm._moments.plan import Plan
+from torchmgm._moments.plan import Band, Plan
 from torchmgm._moments.record import Moments, Transform
 from torchmgm._moments.scaling import CellMoments, Scaling
+from torchmgm._moments.series import Levelling, SeriesModel, SeriesTransform, TimeView
 from torchmgm._moments.whitening import DenseWhitener, ModeWhitener, first_whitener
 from torchmgm._storage.formats import Tree
 
+_PLAN = ("shape", "modes", "scale", "whiten", "names", "wanted")
+# Version 1 lacks these, and means their defaults.
+_LATER_PLAN = ("layout", "aligned", "tested", "ranked", "named_modes", "resampled", "modelled", "history")
+_LEVELLING = ("centres", "evoked", "spread")
+_MODEL = ("taps", "metrics", "worth", "floors", "block", "noise", "power", "count", "level")
+_TIME_VIEW = ("offset", "mask", "matrices")
+_WHITENER = ("matrix", "shrinkage", "leverage", "error")
+_BAND = ("low", "high", "sfreq")
+
 
 def pack_passes(passes: Passes) -> Tree:
-    plan, survey, latest = passes.plan, passes.survey, passes.latest
-    whitener = latest.transform.whitener if latest else first_whitener(plan.whiten)
+    plan, survey, latest, model = passes.plan, passes.survey, passes.latest, passes.model
+    transform = latest.transform if latest else None
+    scaling = transform.scaling if isinstance(transform, Transform) else survey and survey.scaling
+    whitener = transform.whitener if isinstance(transform, Transform) else first_whitener(plan.whiten)
     assert isinstance(whitener, DenseWhitener)
-    return {
-        "shape": plan.shape,
-        "modes": plan.modes,
-        "scale": plan.scale,
-        "whiten": plan.whiten,
-        "names": plan.names,
-        "wanted": plan.wanted,
+    return _pack(plan, _PLAN + _LATER_PLAN) | {
+        "band": plan.band and _pack(plan.band, _BAND),
         "passes_done": passes.done,
-        "cells": survey and {"count": survey.cells.count, "mean": survey.cells.mean, "squares": survey.cells.squares},
-        "scaling": survey and {"offset": survey.scaling.offset, "factor": survey.scaling.factor},
-        "dependent": latest.dependent if latest else survey.suspects if survey else (),
-        "whiteners": [
-            {"matrix": each.matrix, "shrinkage": each.shrinkage, "leverage": each.leverage, "error": each.error}
-            for each in whitener.modes
-        ],
+        "lead_in": passes.lead_in,
+        "margins": passes.margins and passes.margins.values,
+        "cells": survey and _pack(survey.cells, ("count", "mean", "squares")),
+        "scaling": scaling and _pack(scaling, ("offset", "factor")),
+        "suspects": survey.suspects if survey else (),
+        "series": model and _pack(model.levelling, _LEVELLING) | _pack(model, _MODEL),
+        "time": transform.time and _pack(transform.time, _TIME_VIEW)
+        if isinstance(transform, SeriesTransform)
+        else None,
+        "dependent": latest.dependent if latest else (),
+        "whiteners": [_pack(each, _WHITENER) for each in whitener.modes],
         "grams": dict(latest.grams) if latest else {},
         "rescalings": dict(latest.transform.rescalings) if latest else {},
         "effective_sizes": dict(latest.effective_sizes) if latest else {},
@@ -37,14 +49,32 @@ def pack_passes(passes: Passes) -> Tree:
 
 
 def unpack_passes(tree: Tree) -> Passes:
-    plan = Plan(tree["shape"], tree["modes"], tree["scale"], tree["whiten"], tree["names"], tree["wanted"])
-    if tree["cells"] is None:
-        return Passes(plan)
-    cells = CellMoments(tree["cells"]["count"], tree["cells"]["mean"], tree["cells"]["squares"])
-    survey = Survey(cells, Scaling(tree["scaling"]["offset"], tree["scaling"]["factor"]), tree["dependent"])
-    if not tree["grams"]:
-        return Passes(plan, tree["passes_done"], survey)
-    modes = [ModeWhitener(w["matrix"], w["shrinkage"], w["leverage"], w["error"]) for w in tree["whiteners"]]
-    transform = Transform(survey.scaling, replace(first_whitener(plan.whiten), modes=modes), tree["rescalings"])
-    latest = Moments(plan, cells.count, transform, tree["grams"], tree["effective_sizes"], tree["dependent"])
-    return Passes(plan, tree["passes_done"], survey, latest)
+    band = Band(**tree["band"]) if tree.get("band") else None
+    plan = Plan(**{name: tree[name] for name in _PLAN + _LATER_PLAN if name in tree}, band=band)
+    margins = None if tree.get("margins") is None else Margins(tree["margins"])
+    passes = Passes(plan, tree["passes_done"], margins=margins, lead_in=tree.get("lead_in", 0))
+    if cells := tree["cells"]:
+        scaling = Scaling(tree["scaling"]["offset"], tree["scaling"]["factor"], margins)
+        moments = CellMoments(cells["count"], cells["mean"], cells["squares"])
+        passes.survey = Survey(moments, scaling, tree.get("suspects", tree["dependent"]))
+    if series := tree.get("series"):
+        levelling = Levelling(**{name: series[name] for name in _LEVELLING}, margins=margins)
+        passes.model = SeriesModel(levelling, **{name: series[name] for name in _MODEL})
+    if tree["grams"]:
+        count = (series or cells)["count"]
+        transform = _unpack_transform(tree, passes)
+        passes.latest = Moments(plan, count, transform, tree["grams"], tree["effective_sizes"], tree["dependent"])
+    return passes
+
+
+def _unpack_transform(tree: Tree, passes: Passes) -> Transform | SeriesTransform:
+    if passes.model is not None:
+        return SeriesTransform(passes.model, tree["rescalings"], tree["time"] and TimeView(**tree["time"]))
+    assert passes.survey is not None
+    modes = [ModeWhitener(*(each[name] for name in _WHITENER)) for each in tree["whiteners"]]
+    whitener = replace(first_whitener(passes.plan.whiten), modes=modes)
+    return Transform(passes.survey.scaling, whitener, tree["rescalings"])
+
+
+def _pack(record: object, names: tuple[str, ...]) -> Tree:
+    return {name: getattr(record, name) for name in names}

@@ -1,0 +1,278 @@
+"""What a pilot says of the series: how to level and filter them, and whether they are series at all."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_scales, pairs
+from torchmgm._moments import autoregression, diagnostics
+from torchmgm._moments.blocks import BlockProducts
+from torchmgm._moments.pilot import Stretch
+from torchmgm._moments.plan import LONGEST_DENSE, SHORT, Plan
+from torchmgm._moments.runs import Runs
+from torchmgm._moments.scaling import NEAR_NULL, ROUNDING, multiply_others, unfold
+from torchmgm._moments.series import Levelling, SeriesModel
+from torchmgm._moments.whitening import concentration, symmetric_whitener
+
+_FLOOR = 1e-4  # of the mean power: a band that is weaker was filtered away, and is not brought back
+_MANY_RUNS = 8  # from here on the runs themselves are the replicates
+_SHORTEST_BLOCK, _BLOCK, _LONGEST_BLOCK = 16, 512, 2**14
+
+
+@dataclass(frozen=True)
+class Sample:
+    """``(k, p, ..., length)`` levelled stretches; ``noise`` is, for each mode, each node's power of mere rounding."""
+
+    values: Tensor
+    noise: Sequence[Tensor]
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """``(k, 1, ...)`` factors that even out the stretches, so that no artefact speaks for all."""
+        scales = node_scales(unfold(self.values, 0).square().mean(1).diag_embed())
+        power = (self.values.flatten(2).square().mean(2) / scales**2).mean(1)
+        return power.clamp(min=_low(power)).rsqrt().view(-1, *[1] * (self.values.ndim - 1))
+
+    @cached_property
+    def grams(self) -> list[Tensor]:
+        evened, grams = self.values * self.shares, []
+        for mode, noise in enumerate(self.noise):
+            stacked = evened.movedim(mode + 1, 1).flatten(2)
+            varies = unfold(self.values.square().mean(-1), mode).mean(1) > noise
+            grams.append(sum_of_products(stacked) * varies.outer(varies) / (stacked.numel() / len(noise)))
+        return grams
+
+    @cached_property
+    def metrics(self) -> list[Tensor]:
+        return [
+            symmetric_whitener(correlation_form(gram), self.values.numel() / len(gram))
+            * (gram.diagonal().sign() / node_scales(gram))
+            for gram in self.grams
+        ]
+
+    @cached_property
+    def decorrelated(self) -> Tensor:
+        return multiply_others(self.values * self.shares, self.metrics, -1)
+
+    @property
+    def series(self) -> Tensor:
+        return self.decorrelated.flatten(0, -2)
+
+    @cached_property
+    def concentrations(self) -> list[float]:
+        """Each mode's, once it is decorrelated."""
+        return [concentration(each @ gram @ each.T) for gram, each in zip(self.grams, self.metrics, strict=True)]
+
+    def filtered(self, taps: Tensor) -> "Sample":
+        return self if len(taps) == 1 else Sample(autoregression.filtered(self.values, taps), self.noise)
+
+    def worth(self, length: int) -> list[float]:
+        """For each mode, the independent observations in a time point of runs of that length."""
+        inflation, spread = autoregression.inflation(self.series, length), self.concentrations
+        return [own / math.prod(spread) / inflation for own in spread]
+
+    def stacked(self, mode: int) -> Tensor:
+        return multiply_others(self.values, self.metrics, mode).movedim(mode + 1, 1).flatten(2)
+
+
+def sum_of_products(stacked: Tensor) -> Tensor:
+    flat = stacked.transpose(0, 1).flatten(1)
+    return flat @ flat.T
+
+
+def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Plan, SeriesModel | None]:
+    """The plan with its layout and its whitener decided, and for series their model."""
+    raw, levelling, taps = _levelled(plan, runs, margins)
+    length = runs.points // runs.count
+    whitened = raw.filtered(taps)
+    if plan.layout == "either" and not _is_series(plan, runs.count, whitened, len(taps) - 1, levelling):
+        return plan.as_matrix(), None
+    whiten = plan.whiten
+    if whiten == "auto":
+        # Without a filter, "ar" still decorrelates the other modes for the last one's graph.
+        helps = _filter_helps(raw, whitened, length) if len(taps) > 1 else plan.time in plan.wanted
+        whiten = "ar" if helps else False
+        if not whiten and plan.aligned and not plan.tested:
+            return replace(plan, whiten=False).as_matrix(), None
+    sample, taps = (whitened, taps) if whiten else (raw, taps[-1:])
+    weighs = bool(whiten) or plan.tested
+    block = runs.points * (1 if levelling.evoked is None else 1 - 1 / runs.count) / _MANY_RUNS
+    model = SeriesModel(
+        levelling,
+        taps,
+        sample.metrics,
+        sample.worth(length),
+        [_low(_powers(sample, mode)) for mode in range(plan.time) if weighs],
+        _LONGEST_BLOCK if runs.count >= _MANY_RUNS else min(max(math.ceil(block), _SHORTEST_BLOCK), _BLOCK),
+        sample.noise,
+        raw.values.square().mean().item(),
+        runs.count,
+        runs.level,
+    )
+    return plan.as_series(whiten), model
+
+
+def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
+    """As :meth:`Sample.worth`, for samples that are scaled cell by cell and keep their own offsets."""
+    values, levels = (torch.stack([getattr(each, part) for each in stretches]) for part in ("values", "level"))
+    sample = Sample(values - levels, _rounding(values))
+    offsets = multiply_others(levels * sample.shares, sample.metrics, -1).square().mean().item()
+    share = offsets / (offsets + sample.series.square().mean().item())
+    worths = []
+    for mode, worth in enumerate(sample.worth(length)):
+        blocks, points = BlockProducts(sample.metrics[mode]), len(values) * values.shape[-1]
+        blocks.update(sample.stacked(mode))
+        spread = math.prod(sample.concentrations) / sample.concentrations[mode]
+        within = points / blocks.effective_size(worth * points)
+        # The other modes are not decorrelated here, as they are in the sample.
+        plain = math.prod(concentration(gram) for other, gram in enumerate(sample.grams) if other != mode)
+        worths.append(1 / (plain * ((1 - share) ** 2 * within / spread + share**2 * length)))
+    return worths
+
+
+def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Sample, Levelling, Tensor]:
+    """The pilot with what is not signal taken out, the way to do that to every run, and the best filter for it."""
+    stretches, length = _common_length(runs.stretches)
+    values = torch.stack([each.values[..., :length] for each in stretches])
+    diagnostics.require_finite(values.square().sum())
+    noise, levelling = _rounding(values), Levelling(plan.scale != "none", margins=margins)
+    if levelling.centres:
+        values = values - torch.stack([each.level for each in stretches])
+    if levelling.centres and runs.mean is not None:
+        evoked = runs.mean - runs.level
+        common = torch.stack([evoked[..., each.start : each.start + length] for each in stretches])
+        rest = _varying(Sample(values - common, noise), runs.count)
+        if _is_evoked(common, rest, runs.count):
+            levelling = replace(levelling, evoked=evoked)
+    sample = _varying(Sample(values, noise), runs.count) if levelling.evoked is None else rest
+    if plan.scale == "standardize" and runs.count > 1 and (evened := _without_own_gains(sample)):
+        levelling = replace(levelling, spread=evened.values.square().mean((0, -1))[..., None].sqrt())
+        sample = evened
+    return sample, levelling, _best_taps(sample)
+
+
+def _common_length(stretches: Sequence[Stretch]) -> tuple[list[Stretch], int]:
+    """The stretches that keep the most points when all are cut to one length."""
+    lengths = sorted((each.length for each in stretches), reverse=True)
+    _, length = max((count * length, length) for count, length in enumerate(lengths, start=1))
+    return [each for each in stretches if each.length >= length], length
+
+
+def _rounding(values: Tensor) -> list[Tensor]:
+    size = values.square().mean(-1)
+    return [(10 * ROUNDING) ** 2 * unfold(size, mode).mean(1) for mode in range(values.ndim - 2)]
+
+
+def _varying(sample: Sample, count: int) -> Sample:
+    if not sample.grams[0].any():
+        where = "along time" if count == 1 else f"along time or across the {count} samples"
+        raise ValueError(f"every cell is constant {where}, so there is no graph to learn")
+    return sample
+
+
+def _best_taps(sample: Sample) -> Tensor:
+    return autoregression.best_taps(*autoregression.lag_products(sample.series), _FLOOR)
+
+
+def _is_evoked(common: Tensor, rest: Sample, count: int) -> bool:
+    """Whether the runs' mean is larger than the mean of so many unrelated runs would be.
+
+    Removing it costs one run's worth of data, which matters if there are few.
+    """
+    taps = _best_taps(rest)
+    mean = autoregression.filtered(multiply_others(common * rest.shares, rest.metrics, -1), taps)
+    others = autoregression.filtered(rest.decorrelated, taps)
+    ratio = (count - 1) * (mean.square().sum() / others.square().sum()).item()
+    cells = mean.shape[-1] / math.prod(rest.concentrations)
+    return ratio > 1 + 3 * math.sqrt(2 / cells * count / (count - 1))
+
+
+def _without_own_gains(sample: Sample) -> Sample | None:
+    """The stretches with each node scaled by itself, if that clearly sharpens the correlations.
+
+    Gains that differ from run to run blur them; so do needless scales, and these would blur a null direction too.
+    """
+    power = sample.values.square().mean(-1, keepdim=True)
+    if not (power > 0).any() or not all(eigenvalues_exceed(correlation_form(gram), NEAR_NULL) for gram in sample.grams):
+        return None
+    live = (power > 0).all(0).flatten()
+    logs = power.flatten(1)[:, live].log()
+    own = logs - logs.mean(0) - logs.mean(1, keepdim=True) + logs.mean()
+    if min(own.shape) < 2:
+        return None
+    variance = own.square().sum().item() / ((own.shape[0] - 1) * (own.shape[1] - 1))
+    length = sample.values.shape[-1]
+    if variance < 0.05 + 4 * 2 / length:
+        return None
+    evened = Sample(sample.values * torch.where(power > 0, (power.mean(0) / power).sqrt(), 0.0), sample.noise)
+    if variance < 0.05 + 4 * 2 * autoregression.inflation(evened.series, length) / length:
+        return None
+    before, after = (-correlation_form(each.grams[0]).fill_diagonal_(1).logdet().item() for each in (sample, evened))
+    return evened if after > before or variance > 1 else None
+
+
+def _is_series(plan: Plan, count: int, whitened: Sample, order: int, levelling: Levelling) -> bool:
+    """Whether the filter leaves more observations than the dense whitener would."""
+    length = plan.shape[-1]
+    if length > LONGEST_DENSE:
+        return True
+    if length <= SHORT and order == 0 and count >= _MANY_RUNS:
+        return False  # nothing says that the columns are in any order
+    left, error = _inflation_between(whitened, 0 if levelling.evoked is None else count)
+    stationary = autoregression.inflation(whitened.series, length)
+    if length > SHORT:  # the dense whitener costs so much more that it must gain much
+        return left - 2 * error < 2 * stationary
+    by_filter = (count - (levelling.evoked is not None)) * (length - order) / max(left, stationary)
+    leverage = length / ((count - 1) * math.prod(plan.shape[:-1]))
+    return by_filter > (count - 1) * length * (1 - min(leverage, 1) / 2)
+
+
+def _inflation_between(sample: Sample, centred: int) -> tuple[float, float]:
+    """How many columns are worth one, in whatever order they are, and the standard error of that.
+
+    The product of two unrelated fibres has the variance ``‖V‖²_F``, so no ``q × q`` matrix is needed.
+    ``centred`` is the number of samples whose mean was removed, which ties them a little.
+    """
+    runs = sample.decorrelated.flatten(1, -2)
+    runs = runs / runs.flatten(1).norm(dim=1).clamp(min=1e-300)[:, None, None]
+    spread, length = math.prod(sample.concentrations), runs.shape[-1]
+    shifts = range(1, min(math.ceil(2**15 * spread**2 / len(runs)), len(runs) // 2) + 1)
+    squares = torch.cat([(runs @ runs.roll(shift, 0).mT).square().sum((1, 2)) for shift in shifts])
+    tie = spread / (centred - 1) ** 2 if centred else 0.0
+    left = length * (squares.mean().item() - tie)
+    return left, length * squares.mean().item() * spread * math.sqrt(2 / len(squares))
+
+
+def _filter_helps(raw: Sample, whitened: Sample, length: int) -> bool:
+    """Whether it strengthens the evidence for edges. It gains observations, but it amplifies measurement noise."""
+    evidence = []
+    for sample in (raw, whitened):
+        worth, gram = sample.worth(length)[0], sample.grams[0]
+        size = worth * len(sample.values) * sample.values.shape[-1]
+        if size < 2 * len(gram):
+            return True
+        precision = torch.linalg.inv(correlation_form(gram).fill_diagonal_(1.01))
+        squares = pairs(correlation_form(precision)).square()
+        evidence.append((worth, (squares.sum() - len(squares) / (size - len(gram))).item(), size))
+    import os
+
+    if os.environ.get("DBG"):
+        print(evidence)
+    (plain_worth, plain, size), (worth, sharp, _) = evidence
+    error = math.sqrt(2 * len(squares)) / (size - len(gram))
+    return worth * sharp > plain_worth * (plain - 2 * error)
+
+
+def _powers(sample: Sample, mode: int) -> Tensor:
+    stacked = sample.metrics[mode] @ sample.stacked(mode)
+    return stacked.square().sum((1, 2)) / stacked.shape[-1]
+
+
+def _low(powers: Tensor) -> float:
+    """Under nearly all that is signal, and far above a flat stretch."""
+    live = powers[powers > 1e-20 * powers.max()]
+    return live.quantile(0.25, interpolation="lower").item() / 2 if len(live) else 1.0

@@ -1,0 +1,86 @@
+"""A few stretches of the series, small enough to look at closely.
+
+They are those with the lowest keys, and a key depends only on where the series turn. So the same
+stretches are drawn under any order of samples or nodes, any units, any batching and any ranks.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmgm._base.ranks import Ranks
+from torchmgm._moments.plan import LONGEST_DENSE
+
+_NUMBERS, _POINTS, _FEWEST = 2**17, 4096, 4  # a pilot has at least this many numbers, time points and stretches
+_MIXERS = np.random.default_rng(0).integers(2**63, size=65, dtype=np.uint64) * 2 + 1
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """``values`` is ``(p, ..., length)`` from time ``start`` of one sample, whose means over time are ``level``."""
+
+    key: int
+    start: int
+    values: Tensor
+    level: Tensor
+
+    @property
+    def length(self) -> int:
+        return self.values.shape[-1]
+
+    def to(self, device: torch.device | str) -> "Stretch":
+        return replace(self, values=self.values.to(device), level=self.level.to(device))
+
+
+class Pilot:
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._points = max(_POINTS, _NUMBERS // math.prod(shape[:-1]))
+        self._kept: list[Stretch] = []
+        self._highest = 2**64
+
+    def update(self, batch: Tensor) -> None:
+        pieces = math.ceil(batch.shape[-1] / LONGEST_DENSE)
+        length = batch.shape[-1] // pieces
+        stretches = batch.unfold(-1, length, length)[..., :pieces, :]
+        keys = _keys(stretches.flatten(1, -3))
+        lowest = np.argsort(keys, axis=None)[: max(_FEWEST, math.ceil(self._points / length))]
+        levels: dict[int, Tensor] = {}
+        for sample, piece in (divmod(int(index), pieces) for index in lowest if keys.flat[index] < self._highest):
+            if sample not in levels:
+                levels[sample] = time_means(batch[sample])
+            values = stretches[sample, ..., piece, :].to(torch.float64, copy=True)
+            self._kept.append(Stretch(int(keys[sample, piece]), piece * length, values, levels[sample]))
+        self._trim()
+
+    def finish(self, ranks: Ranks, device: torch.device) -> list[Stretch]:
+        if ranks.size > 1:
+            parts = ranks.gather([stretch.to("cpu") for stretch in self._kept])
+            self._kept = [stretch.to(device) for part in parts for stretch in part]
+            self._trim()
+        return self._kept
+
+    def _trim(self) -> None:
+        self._kept.sort(key=lambda stretch: stretch.key)
+        enough = np.searchsorted(np.cumsum([stretch.length for stretch in self._kept]), self._points) + 1
+        if len(self._kept) >= (count := max(int(enough), _FEWEST)):
+            del self._kept[count:]
+            self._highest = self._kept[-1].key
+
+
+def time_means(x: Tensor) -> Tensor:
+    """``(..., 1)`` float64, without a float64 copy of a long recording."""
+    pieces = x.split(max(1, 2**18 * x.shape[-1] // max(x.numel(), 1)), -1)
+    return torch.stack([piece.double().sum(-1, keepdim=True) for piece in pieces]).sum(0) / x.shape[-1]
+
+
+def _keys(stretches: Tensor) -> np.ndarray:
+    """``(n, pieces)`` hashes of ``(n, p, pieces, length)``: of how many nodes turn at each of a few points."""
+    count = min(max(512 // stretches.shape[1], 8), 64)
+    points = stretches[..., :: max(stretches.shape[-1] // count, 1)][..., :count].double()
+    slopes = points.diff().sign_()
+    turns = (slopes[..., 1:] * slopes[..., :-1]).sum(1).nan_to_num_().long().cpu().numpy().view(np.uint64)
+    keys = turns @ _MIXERS[: turns.shape[-1]] + np.arange(turns.shape[1], dtype=np.uint64) * _MIXERS[-1]
+    return (keys ^ keys >> 32) * _MIXERS[-2]

@@ -1,0 +1,144 @@
+"""How series become Gram matrices: levelled, filtered, and cut into blocks of time."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmgm._moments.autoregression import filtered
+from torchmgm._moments.pilot import time_means
+from torchmgm._moments.scaling import multiply_others
+
+
+@dataclass(frozen=True)
+class Levelling:
+    """What is taken out of each run.
+
+    Attributes:
+        centres: whether each node loses its mean over the run.
+        evoked: the time course that all runs share, itself centred; None if they show none.
+        spread: if the runs' nodes have gains of their own, the standard deviations that they are all given.
+        margins: comes first.
+    """
+
+    centres: bool
+    evoked: Tensor | None = None
+    spread: Tensor | None = None
+    margins: Callable[[Tensor], Tensor] | None = None
+
+    def pieces(self, x: Tensor, spans: Sequence[slice]) -> Iterator[Tensor]:
+        """Each span of time of ``(n, p, ..., q)`` samples, so that a long recording is never copied whole."""
+        x = self.margins(x) if self.margins else x
+        whole = len(spans) == 1
+        x = x.double() if whole else x
+        level = time_means(x) if self.centres else x.new_zeros((), dtype=torch.float64)
+
+        def centred(span: slice) -> Tensor:
+            piece = x[..., span] - level
+            return piece.double() if self.evoked is None else piece.sub_(self.evoked[..., span])
+
+        if self.spread is None:
+            return map(centred, spans)
+        squares = torch.stack([centred(span).square().mean(-1, keepdim=True) for span in spans]).mean(0)
+        gains = torch.where(squares > (1e-13 * level).square(), self.spread * squares.rsqrt(), 0.0)
+        return (centred(span).mul_(gains) for span in spans)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return next(self.pieces(x, [slice(None)]))
+
+
+@dataclass(frozen=True)
+class SeriesModel:
+    """All that the pilot decided.
+
+    Attributes:
+        metrics: for each mode but the last, a matrix that decorrelates its nodes.
+        worth: for each such mode, the independent observations that one filtered time point should give.
+        floors: for each such mode, the power under which a block is weighted up no further; none for no weights.
+        block: the most time points in a block.
+        noise: for each such mode, each node's power that is only rounding.
+        power: the mean square of the levelled samples.
+        count, level: as the first pass found them.
+    """
+
+    levelling: Levelling
+    taps: Tensor
+    metrics: Sequence[Tensor]
+    worth: Sequence[float]
+    floors: Sequence[float]
+    block: int
+    noise: Sequence[Tensor]
+    power: float
+    count: int
+    level: Tensor
+
+    @property
+    def order(self) -> int:
+        return len(self.taps) - 1
+
+    @property
+    def unshared(self) -> float:
+        return 1.0 if self.levelling.evoked is None else 1 - 1 / self.count
+
+    def spans(self, length: int) -> list[slice]:
+        """A run's blocks, of near equal lengths, each with the past that the filter needs."""
+        points = length - self.order
+        count = max(math.ceil(points / self.block), 0)
+        bounds = [points * index // count for index in range(count + 1)] if count else []
+        return [slice(start, stop + self.order) for start, stop in itertools.pairwise(bounds)]
+
+    def innovations(self, x: Tensor) -> Iterator[Tensor]:
+        spans = self.spans(x.shape[-1])
+        pieces = self.levelling.pieces(x, spans) if spans else ()
+        return (filtered(piece, self.taps) if self.order else piece for piece in pieces)
+
+    def stack(self, innovations: Tensor, mode: int) -> Tensor:
+        """``(n, p, m)``: one mode's nodes, against time and the other modes, decorrelated."""
+        return multiply_others(innovations, self.metrics, mode).movedim(mode + 1, 1).flatten(2)
+
+
+@dataclass(frozen=True)
+class TimeView:
+    """How the last mode's Gram matrix sees the samples: ``(x − offset) · mask``, with the other modes decorrelated."""
+
+    offset: Tensor
+    mask: Tensor
+    matrices: Sequence[Tensor]
+
+
+@dataclass(frozen=True)
+class SeriesTransform:
+    """``rescalings`` hold, for each mode, each node's factor that gives the scale that was asked for."""
+
+    model: SeriesModel
+    rescalings: Mapping[int, Tensor]
+    time: TimeView | None = None
+
+    def scaling(self, x: Tensor) -> Tensor:
+        """The levelled samples, free of the rows' units."""
+        factors = self.model.metrics[0].norm(dim=0)
+        return self.model.levelling(x) * factors.view(-1, *[1] * (x.ndim - 2))
+
+    def fibres(self, x: Tensor, mode: int) -> Tensor:
+        """``(p, m)``, whose outer product is these samples' part of the Gram matrix, before rescaling."""
+        model = self.model
+        if mode == len(model.metrics):
+            assert self.time is not None
+            scores = model.levelling.margins(x) if model.levelling.margins else x
+            centred = (scores - self.time.offset).mul_(self.time.mask)
+            return multiply_others(centred, self.time.matrices, mode).flatten(0, -2).T
+        stacks = [model.stack(piece, mode).transpose(0, 1).flatten(1) for piece in model.innovations(x)]
+        return torch.cat([model.metrics[mode][:, :0], *stacks], 1)
+
+    def gram_of(self, x: Tensor, mode: int) -> Tensor:
+        """The Gram matrix of other samples."""
+        fibres = self.fibres(x, mode)
+        if mode in self.rescalings:
+            fibres = fibres * self.rescalings[mode][:, None]
+        return fibres @ fibres.T / max(fibres.shape[1], 1)
+
+    def units(self, mode: int) -> Tensor:
+        return self.rescalings[mode]
