@@ -192,8 +192,9 @@ def test_a_huge_unwanted_mode_is_never_squared():
     x = torch.randn(3, 4, 300_000, generator=torch.Generator().manual_seed(0))
     result = torchmgm.fit(x + x.roll(1, 1), 0.1, modes="row")
     assert result.graph().size() >= 4
+    assert result.pvalues()[0, 1] < 1e-9
     with pytest.raises(ValueError, match="p-values need every mode"):
-        result.pvalues()
+        torchmgm.fit(x.mT, 0.1, modes="col").pvalues("col")
 
 
 def test_the_core_and_the_layers_import_neither_lightning_nor_matplotlib():

@@ -57,9 +57,11 @@ def test_whitening_holds_when_the_other_modes_covariance_is_singular(case):
     n, q = (20, 96) if case == "low-pass" else (4, 300)
     data = torchmgm.simulate(n, 20, q, "band", "ar1")
     x = torch.fft.irfft(torch.fft.rfft(data.data)[..., :12], q) if case == "low-pass" else data.data
-    plain, whitened = (torchmgm.fit(x, fdr=0.1, whiten=whiten, modes="row").adjacency() for whiten in (False, True))
-    truth = data.true_adjacency()
-    assert torchmgm.metrics.f1(whitened, truth) > torchmgm.metrics.f1(plain, truth) + 0.15
+    plain, whitened = (
+        torchmgm.metrics.partial_auc(*torchmgm.metrics.roc(torchmgm.path(x, whiten=whiten), data.true_adjacency()))
+        for whiten in (False, True)
+    )
+    assert whitened > plain + 0.1
 
 
 def test_whitening_a_tensor_keeps_each_modes_correlations(tensor3):

@@ -258,10 +258,6 @@ def _filter_helps(raw: Sample, whitened: Sample, length: int) -> bool:
         precision = torch.linalg.inv(correlation_form(gram).fill_diagonal_(1.01))
         squares = pairs(correlation_form(precision)).square()
         evidence.append((worth, (squares.sum() - len(squares) / (size - len(gram))).item(), size))
-    import os
-
-    if os.environ.get("DBG"):
-        print(evidence)
     (plain_worth, plain, size), (worth, sharp, _) = evidence
     error = math.sqrt(2 * len(squares)) / (size - len(gram))
     return worth * sharp > plain_worth * (plain - 2 * error)

@@ -73,11 +73,11 @@ class SurveyPass:
             raise ValueError(f"scale={plan.scale!r} needs at least {needed} samples, got 0")
         if plan.aligned and len(lengths) == 1 and (count > 1 or plan.takes_one_sample):
             return plan if count > 1 else plan.as_matrix()
-        if max(lengths) < SHORTEST_RUN:
+        if max(lengths) < SHORTEST_RUN and count == 1:
             raise ValueError(
-                f"scale={plan.scale!r} needs at least 2 samples, got 1, or else a "
-                f'recording of at least {SHORTEST_RUN} time points; scale="none" takes one sample that is centred'
-                if count == 1
-                else f"runs of unequal lengths need at least {SHORTEST_RUN} time points, but the longest has {max(lengths)}"
+                f"scale={plan.scale!r} needs at least 2 samples, got 1, or else a recording of at least "
+                f'{SHORTEST_RUN} time points; scale="none" takes a single sample that is already centred'
             )
+        if max(lengths) < SHORTEST_RUN:
+            raise ValueError(f"runs of unequal lengths need {SHORTEST_RUN} time points; the longest has {max(lengths)}")
         return plan.as_runs(max(lengths))
