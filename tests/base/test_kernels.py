@@ -7,9 +7,7 @@ import numba
 import pytest
 
 INNER = "from torchmgm._base.kernels import helper\n@helper\ndef inner(): return {}\n"
-OUTER = (
-    "from torchmgm._base.kernels import kernel\nfrom inner import inner\n@kernel\ndef outer(): return inner()\n"
-)
+OUTER = "from torchmgm._base.kernels import kernel\nfrom inner import inner\n@kernel\ndef outer(): return inner()\n"
 
 
 @pytest.fixture

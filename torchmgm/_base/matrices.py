@@ -10,7 +10,7 @@ _NULL, _SMALL, _GAP = 1e-8, 1e-5, 300
 
 def node_scales(gram: Tensor) -> Tensor:
     """``(..., p)`` root mean square of each node; 1 for a constant node, so that it can divide."""
-    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real
     return torch.where(diagonal > 0, diagonal, 1.0).sqrt()
 
 

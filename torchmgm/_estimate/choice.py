@@ -3,10 +3,16 @@
 import copy
 from dataclasses import replace
 
+from torch import Tensor
+
+from torchmgm._base.validation import mode_label
+from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.methods import Estimator, FlipFlop
 from torchmgm._estimate.settings import CROSS_VALIDATIONS, Settings
+from torchmgm._inference import graph
 from torchmgm._inference.edge_tests import EdgeTests, plain_tests
-from torchmgm._inference.graph import TestedGraph, by_fdr, by_posterior
+from torchmgm._inference.set_aside import TooMuchLost, edge_tests_of
+from torchmgm._moments.record import Moments
 from torchmgm._solvers.solutions import Solutions
 from torchmgm._storage.records import Choice
 from torchmgm._tuning import criteria, resampling
@@ -29,23 +35,54 @@ def solve(estimator: Estimator, settings: Settings) -> tuple[dict[int, Choice], 
 def choose(estimator: Estimator, settings: Settings) -> tuple[dict[int, Choice], dict[int, Solutions]]:
     """Each mode's choice, and the coefficients of those whose edges tests chose."""
     moments, modes = estimator.moments, estimator.moments.plan.wanted
-    tests = {
-        mode: plain_tests(moments.grams[mode], moments.effective_sizes[mode])
-        for mode in modes
-        if settings.tests_edges or settings.of_mode("latent", mode)
-    }
-    if not settings.tests_edges:
-        selections = _choose_penalties(_with_tests(estimator, tests), settings, modes)
-        return {mode: Choice(selections[mode], tests=tests.get(mode)) for mode in modes}, {}
-    choices, refits = {}, {}
-    for mode, each in tests.items():
-        found = by_fdr(moments, mode, each, settings.fdr) if settings.fdr else by_posterior(moments, mode, each)
-        if isinstance(found, TestedGraph):
-            choices[mode] = Choice(Selection(as_penalties(0.0), expected_fdr=found.expected_fdr), True, each)
-            refits[mode] = found.refit
-        else:
-            choices[mode] = Choice(Selection(as_penalties(found)))
-    return choices, refits
+    if settings.tests_edges:
+        outcomes = {mode: _by_tests(moments, settings, mode) for mode in modes}
+        choices = {mode: choice for mode, (choice, _) in outcomes.items()}
+        return choices, {mode: refit for mode, (_, refit) in outcomes.items() if refit is not None}
+    tests = {}
+    for mode in modes:
+        if directions := settings.of_mode("latent", mode):
+            try:
+                tests[mode] = edge_tests_of(moments, mode, directions)
+            except TooMuchLost as error:
+                warn(f"{error}. Nothing was set aside.")
+    selections = _choose_penalties(_with_tests(estimator, tests), settings, modes)
+    return {mode: Choice(selections[mode], tests=tests.get(mode)) for mode in modes}, {}
+
+
+def _by_tests(moments: Moments, settings: Settings, mode: int) -> tuple[Choice, Solutions | None]:
+    """Where the tests do not hold, the default falls back on the lasso. A band has no lasso to fall back on."""
+    gram, size, directions = moments.grams[mode], moments.effective_sizes[mode], settings.of_mode("latent", mode)
+    can_fall_back, tests, doubt = settings.criterion == "bayes" and not gram.is_complex(), None, None
+    if directions == 0 and mode in moments.dependent:
+        doubt = f"edge tests do not hold among the linearly dependent {mode_label(mode)} nodes"
+    else:
+        try:
+            tests = edge_tests_of(moments, mode, directions, settings.lagged)
+        except TooMuchLost as error:
+            doubt = str(error)
+    is_lost = tests is None
+    if tests is None and can_fall_back:
+        return _fall_back(gram, size, doubt, is_lost), None
+    tests = tests or plain_tests(gram, size, settings.lagged)
+    if settings.criterion == "density":
+        found = graph.by_density(tests, settings.of_mode("density", mode))
+    else:
+        found = graph.by_fdr(tests, settings.fdr) if settings.fdr else graph.by_posterior(tests, size, mode)
+        doubt = doubt or graph.doubt_of_density(found.edges, mode)
+    if doubt and can_fall_back:
+        return _fall_back(gram, size, doubt, is_lost), None
+    if doubt:
+        promise = f"fdr={settings.fdr}" if settings.fdr else "this graph"
+        warn(f"{doubt}. So do not rely on {promise}.", SelectionWarning)
+    selection = Selection(as_penalties(0.0), expected_fdr=found.expected_fdr)
+    return Choice(selection, True, tests, is_lost), graph.refit(tests.gram, found.edges)
+
+
+def _fall_back(gram: Tensor, size: float, doubt: str | None, is_lost: bool) -> Choice:
+    lam = graph.cautious_penalty(gram, size)
+    warn(f"{doubt}. The graph is the lasso's at lam={lam:.3g}; pass lam= or density= for another.", SelectionWarning)
+    return Choice(Selection(as_penalties(lam)), lost=is_lost)
 
 
 def _with_tests(estimator: Estimator, tests: dict[int, EdgeTests]) -> Estimator:

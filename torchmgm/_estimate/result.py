@@ -11,10 +11,12 @@ from torch import Tensor
 from torchmgm._base import rules
 from torchmgm._base.matrices import correlation_form
 from torchmgm._base.validation import Mode, Name, Names, mode_index, mode_label
-from torchmgm._base.warnings import warn
+from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._data.trials import Position
 from torchmgm._estimate.settings import Settings
 from torchmgm._inference import edge_tests
+from torchmgm._inference.coherence import as_complex, as_real
+from torchmgm._inference.posterior import shrinkage
 from torchmgm._moments.record import Moments
 from torchmgm._solvers import precision
 from torchmgm._solvers.solutions import Solutions
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     import networkx
 
 _STATISTICS_LIMIT = 2000
+_FEWEST_PAIRS = 6  # three nodes may well all be joined
 
 
 class Result:
@@ -59,12 +62,15 @@ class Result:
         solutions: Mapping[int, Solutions],
         positions: Mapping[str, Position],
     ) -> "Result":
-        sizes, dependent = moments.effective_sizes, moments.dependent
-        fits = {
-            mode: ModeFit(solutions[mode], choice, moments.grams[mode], sizes.get(mode), mode in dependent)
-            for mode, choice in choices.items()
-        }
-        return cls(fits, settings, moments.count, moments.plan.names, positions)
+        fits = {}
+        for mode, choice in choices.items():
+            gram = choice.tests.gram if choice.tests else moments.grams[mode]
+            dependent = choice.lost or (mode in moments.dependent and not choice.tests)
+            fits[mode] = ModeFit(solutions[mode], choice, gram, moments.effective_sizes.get(mode), dependent)
+        result = cls(fits, settings.resolved(moments), moments.count, moments.plan.names, positions)
+        for mode in fits:
+            result._warn_if_trivial(mode)
+        return result
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -110,17 +116,20 @@ class Result:
         return edge_tests.p_values(tests.z)
 
     def partial_correlations(self, mode: Mode = "row") -> Tensor:
-        """``(p, p)`` for every pair, on the graph or off it, with ones on the diagonal."""
-        return self._tests(mode).partial.clone().fill_diagonal_(1)
+        """``(p, p)`` for every pair, on the graph or off it, with ones on the diagonal.
+
+        Each is shrunk towards zero as far as the evidence of all pairs warrants. For a band it is the size
+        of the partial coherency, or with ``lagged`` of its imaginary part.
+        """
+        tests = self._tests(mode)
+        is_band = tests.partial.is_complex()
+        raw = (tests.partial.imag if self._settings.lagged else tests.partial).abs() if is_band else tests.partial
+        return (raw * shrinkage(tests.z, signed=not is_band)).clamp(-1, 1).fill_diagonal_(1)
 
     def latent(self, mode: Mode = "row") -> Tensor:
         """``(p, k)``: the patterns that were set aside, in the data's own units and of unit length."""
         fit = self._fit(mode)
-        return (
-            fit.choice.tests.patterns.to(fit.gram, copy=True)
-            if fit.choice.tests
-            else fit.gram.new_empty(len(fit.gram), 0)
-        )
+        return (fit.choice.tests.patterns if fit.choice.tests else fit.gram[:, :0]).clone()
 
     def precision(self, mode: Mode = "row", rule: str | None = None) -> Tensor:
         """``(p, p)`` positive definite precision of the scaled data, zero off the graph.
@@ -129,24 +138,31 @@ class Result:
         flip-flop. The modes share one unknown scale, so its inverse is given a mean diagonal of 1.
         """
         fit, edges = self._fit(mode), self.adjacency(mode, rule)
-        if fit.solution.diagonals is None:
-            estimate = precision.maximum_likelihood(fit.gram, edges)
+        if fit.gram.is_complex():
+            estimate = as_complex(precision.maximum_likelihood(as_real(fit.gram), edges.tile(2, 2)))
+        elif fit.solution.diagonals is None:
+            estimate = precision.maximum_likelihood(fit.gram, edges, singular=fit.choice.lost)
         else:
             estimate = fit.solution.precision(0)
-        return estimate * torch.cholesky_inverse(torch.linalg.cholesky(estimate)).diagonal().mean()
+        return estimate * torch.cholesky_inverse(torch.linalg.cholesky(estimate)).diagonal().real.mean()
 
     def graph(self, mode: Mode = "row", rule: str | None = None, *, statistics: bool | None = None) -> "networkx.Graph":
         """The graph with named nodes. An edge's ``weight`` is the signed mean of its two coefficients.
 
-        ``statistics`` adds each edge's ``pvalue`` and ``partial_correlation``. They take dense
-        ``p × p`` work, so by default they come with graphs of up to 2,000 nodes, and without
-        p-values if the nodes are linearly dependent.
+        ``statistics`` adds each edge's ``pvalue`` and ``partial_correlation``, or for a band its partial
+        ``coherence`` (not squared) and ``phase``, which is positive where the earlier node in
+        :meth:`names` leads. They take dense ``p × p`` work, so by default they come with graphs of up to
+        2,000 nodes, and without p-values if the nodes are linearly dependent.
         """
         fit, index = self._fit(mode), mode_index(mode, len(self._names))
         edges = self.adjacency(mode, rule)
         attributes = {"weight": rules.edge_weights(self.coef(mode), self._rule(rule))}
         if statistics or (statistics is None and len(edges) <= _STATISTICS_LIMIT):
-            attributes["partial_correlation"] = -correlation_form(self.precision(mode, rule))
+            if fit.gram.is_complex():
+                coherency = self._tests(mode).partial
+                attributes |= {"coherence": coherency.abs(), "phase": coherency.angle()}
+            else:
+                attributes["partial_correlation"] = -correlation_form(self.precision(mode, rule))
             if statistics or (fit.effective_size is not None and not fit.dependent):
                 attributes["pvalue"] = self.pvalues(mode)
         graph = rules.to_networkx(edges, attributes, self._names[index], self._positions if index == 0 else {})
@@ -172,6 +188,10 @@ class Result:
         edges = int(self.adjacency(mode).count_nonzero()) // 2
         density = edges / max(rules.pair_count(nodes), 1)
         text = f"{nodes} node{'s' * (nodes != 1)}, {edges} edge{'s' * (edges != 1)} (density {density:.3f})"
+        if directions := self.latent(mode).shape[1]:
+            text += f", {directions} direction{'s' * (directions != 1)} set aside"
+        if self._fits[mode].choice.lost:
+            text += ", too much lost for edge tests"
         if selection.expected_fdr is not None:
             return f"{text}, about {selection.expected_fdr:.0%} of them false under the model"
         if self._fits[mode].choice.tested:
@@ -179,6 +199,22 @@ class Result:
         low, high = selection.lam.aminmax()
         penalty = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
         return f"{text}, {self._settings.rule.upper()} rule, lam {penalty}"
+
+    def _warn_if_trivial(self, mode: int) -> None:
+        """Unless that is what was asked for, or a search has said so already."""
+        fit, settings, pairs = self._fits[mode], self._settings, rules.pair_count(len(self._names[mode]))
+        if settings.criterion not in ("lam", "fdr", "bayes") or not pairs:
+            return
+        edges, lam = int(rules.edge_count(fit.solution.support(0), settings.rule)), self.lam(mode)
+        choice = f"lam={lam:g}" if lam is not None else f"fdr={settings.fdr}" if settings.fdr else "the default"
+        if edges == 0:
+            cause = "no pair has enough evidence" if lam is None else "the penalty is above every pair's pull"
+            units = ", and is in the data's units squared" * (lam is not None and settings.scale in ("center", "none"))
+            warn(f"the {mode_label(mode)} graph is empty under {choice}: {cause}{units}", SelectionWarning)
+        elif edges == pairs >= _FEWEST_PAIRS and lam != 0:
+            warn(
+                f"the {mode_label(mode)} graph joins every pair under {choice}, and so is not sparse", SelectionWarning
+            )
 
     def _tests(self, mode: Mode) -> edge_tests.EdgeTests:
         fit, index = self._fit(mode), mode_index(mode, len(self._names))
@@ -194,5 +230,5 @@ class Result:
     def _fit(self, mode: Mode) -> ModeFit:
         index = mode_index(mode, len(self._names))
         if index not in self._fits:
-            raise ValueError(f"the {mode_label(index)} graph was not estimated: modes={self._settings.modes}")
+            raise ValueError(self._settings.why_no_graph(index))
         return self._fits[index]

@@ -8,7 +8,10 @@ from torch import Tensor
 
 from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, numerical_rank, pairs
 from torchmgm._base.memory import require_memory
+from torchmgm._inference.coherence import coherence_scores
 from torchmgm._solvers import lasso, nodewise
+
+PLENTY = 1.5  # observations for each node, from which the Gram matrix is simply inverted
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,8 @@ class EdgeTests:
     """One mode's tests, after some directions were set aside.
 
     Attributes:
-        z: ``(p, p)``, near N(0, 1) where there is no edge.
-        partial: ``(p, p)`` partial correlations, not shrunk, with a zero diagonal.
+        z: ``(p, p)``, near N(0, 1) where there is no edge. It has the edge's sign, but none for a band.
+        partial: ``(p, p)`` partial correlations, or a band's partial coherencies; not shrunk, with a zero diagonal.
         gram: the Gram matrix as it would be if nothing were lost or hidden.
         patterns: ``(p, k)``, the directions.
     """
@@ -28,17 +31,22 @@ class EdgeTests:
     patterns: Tensor
 
 
-def plain_tests(gram: Tensor, size: float) -> EdgeTests:
+def plain_tests(gram: Tensor, size: float, lagged: bool = False) -> EdgeTests:
     """With nothing set aside. Results of format version 1 answer from this, so its numbers must stay."""
     require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
     correlation = correlation_form(gram).fill_diagonal_(1)
+    if gram.is_complex():
+        partial = -correlation_form(torch.linalg.pinv(correlation, hermitian=True)).fill_diagonal_(0)
+        partial = (partial + partial.mH) / 2
+        freedom = size - int(gram.diagonal().count_nonzero())
+        return EdgeTests(coherence_scores(partial, freedom, lagged), partial, gram, gram[:, :0])
     return EdgeTests(*_debiased(correlation, _pilot_regressions(correlation, size), size), gram, gram[:, :0])
 
 
 def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
     """As little shrinkage as the sample allows, because it leaks true edges into their neighbours' tests."""
     nodes = len(correlation)
-    if size >= 1.5 * nodes and numerical_rank(correlation) == nodes:
+    if size >= PLENTY * nodes and numerical_rank(correlation) == nodes:
         precision = torch.linalg.inv(correlation)
         return (-precision / precision.diagonal()[:, None]).fill_diagonal_(0)
     # A well-predicted node has little noise to guard against, so its penalty follows its residual's size.
@@ -50,7 +58,7 @@ def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
 
 
 def _debiased(gram: Tensor, coef: Tensor, size: float) -> tuple[Tensor, Tensor]:
-    """The z-score and the value of the residuals' correlation, corrected for what each node of a pair took from the other."""
+    """The residuals' correlation, corrected for what each node of a pair took from the other: z, and value."""
     to_residuals = (-coef).fill_diagonal_(1)
     covariance = to_residuals @ gram @ to_residuals.T
     variances = covariance.diagonal().clamp(min=1e-12)

@@ -3,48 +3,47 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import node_scales
+from torchmgm._base import rules
+from torchmgm._base.matrices import node_scales, pairs
 from torchmgm._base.validation import mode_label
 from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._inference import edge_tests
+from torchmgm._inference.coherence import as_complex, as_real
+from torchmgm._inference.edge_tests import EdgeTests
 from torchmgm._inference.posterior import best_expected_f1
-from torchmgm._moments.record import Moments
 from torchmgm._solvers import lasso
 from torchmgm._solvers.solutions import Solutions
 
 _STRONG_EVIDENCE = math.log(10)
 _MANY_FALSE = 1 / 3
 _MANY_NODES, _TOO_DENSE = 20, 1 / 3  # a smaller graph may well be that dense
-_WEAKEST_EDGE = 0.1  # as a correlation; above what one removed direction adds among tens of nodes
+_WEAKEST_EDGE = 0.1  # as a correlation
 
 
 @dataclass(frozen=True)
 class TestedGraph:
-    """``refit`` is least squares on each node's neighbours."""
-
-    refit: Solutions
+    edges: Tensor
     expected_fdr: float | None = None
 
 
-def by_fdr(moments: Moments, mode: int, tests: edge_tests.EdgeTests, fdr: float) -> TestedGraph:
-    gram = moments.grams[mode]
-    z = tests.z
-    edges = edge_tests.benjamini_hochberg(edge_tests.p_values(z), fdr) & (z != 0)
-    if doubt := _reason_to_doubt(moments, mode, edges):
-        warn(f"{doubt}, so do not rely on fdr={fdr}. Pass lam= or density= for its strongest edges.", SelectionWarning)
-    return TestedGraph(_refit(gram, edges))
+def by_fdr(tests: EdgeTests, fdr: float) -> TestedGraph:
+    return TestedGraph(edge_tests.benjamini_hochberg(edge_tests.p_values(tests.z), fdr) & (tests.z != 0))
 
 
-def by_posterior(moments: Moments, mode: int, tests: edge_tests.EdgeTests) -> TestedGraph | float:
-    """Where the tests do not hold, a penalty for the lasso instead."""
-    gram, size = moments.grams[mode], moments.effective_sizes[mode]
-    if doubt := _reason_to_doubt(moments, mode):
-        return _without_tests(gram, size, doubt)
-    best = best_expected_f1(edge_tests.sharpened(gram, tests.z, size))
-    if doubt := _reason_to_doubt(moments, mode, best.edges):
-        return _without_tests(gram, size, doubt)
+def by_density(tests: EdgeTests, density: float) -> TestedGraph:
+    """The pairs with the strongest evidence."""
+    sizes, count = tests.z.abs(), round(density * rules.pair_count(len(tests.z)))
+    weakest = pairs(sizes).topk(count).values[-1] if count else math.inf
+    return TestedGraph((sizes >= weakest) & (sizes > 0))
+
+
+def by_posterior(tests: EdgeTests, size: float, mode: int) -> TestedGraph:
+    is_band = tests.gram.is_complex()
+    z = tests.z if is_band or tests.patterns.numel() else edge_tests.sharpened(tests.gram, tests.z, size)
+    best = best_expected_f1(z, signed=not is_band)
     if best.evidence < _STRONG_EVIDENCE and best.edges.any():
         warn(
             f"the data show little evidence of any {mode_label(mode)} edge: the {int(best.edges.sum()) // 2} returned "
@@ -57,14 +56,12 @@ def by_posterior(moments: Moments, mode: int, tests: edge_tests.EdgeTests) -> Te
             "Use fdr= for a graph with error control.",
             SelectionWarning,
         )
-    return TestedGraph(_refit(gram, best.edges), best.expected_fdr)
+    return TestedGraph(best.edges, best.expected_fdr)
 
 
-def _reason_to_doubt(moments: Moments, mode: int, edges: Tensor | None = None) -> str | None:
-    """A reference or a filter that ties the nodes together makes nearly every pair test as an edge."""
-    if mode in moments.dependent:
-        return f"edge tests do not hold among the linearly dependent {mode_label(mode)} nodes"
-    if edges is not None and len(edges) >= _MANY_NODES and (density := edges.double().mean().item()) > _TOO_DENSE:
+def doubt_of_density(edges: Tensor, mode: int) -> str | None:
+    """Whatever ties the nodes together, and is not of low rank, makes nearly every pair test as an edge."""
+    if len(edges) >= _MANY_NODES and (density := edges.double().mean().item()) > _TOO_DENSE:
         return (
             f"edge tests join {density:.0%} of the {mode_label(mode)} pairs: either the graph is not sparse, "
             "or a common reference or a filter ties the nodes together"
@@ -72,15 +69,17 @@ def _reason_to_doubt(moments: Moments, mode: int, edges: Tensor | None = None) -
     return None
 
 
-def _refit(gram: Tensor, edges: Tensor) -> Solutions:
+def cautious_penalty(gram: Tensor, size: float) -> float:
+    """A lasso penalty that keeps only the strong edges, for where the tests do not hold."""
+    return max(_WEAKEST_EDGE, math.sqrt(2 * math.log(len(gram)) / size)) * gram.diagonal().mean().item()
+
+
+def refit(gram: Tensor, edges: Tensor) -> Solutions:
+    """Least squares on each node's neighbours. A band's coefficients are complex, and give their sizes."""
+    is_band = gram.is_complex()
+    if is_band:
+        gram, edges = as_real(gram), torch.tile(edges, (2, 2))
     coef = lasso.solve_on_support(gram, edges, gram)
     scales = node_scales(gram)
     violation = (lasso.gradient(gram, coef) * edges / scales.outer(scales)).abs().max().item()
-    return Solutions.of_steps([coef.to_sparse()], violation)
-
-
-def _without_tests(gram: Tensor, size: float, doubt: str) -> float:
-    """Keep only the strong edges."""
-    lam = max(_WEAKEST_EDGE, math.sqrt(2 * math.log(len(gram)) / size)) * gram.diagonal().mean().item()
-    warn(f"{doubt}. The graph is the lasso's at lam={lam:.3g}; pass lam= or density= for another.", SelectionWarning)
-    return lam
+    return Solutions.of_steps([(as_complex(coef).abs() if is_band else coef).to_sparse()], violation)

@@ -43,7 +43,9 @@ class Model:
 def best_model(accounts: list[Account], freedom: float, directions: int | None) -> Model:
     """The best account, with free directions added up to ``directions`` in all, or else while they pay."""
     models = [_fit(account, math.sqrt(freedom), account.lost, None) for account in accounts]
-    best = last = min(models, key=lambda model: model.fit.cost)
+    # The first account is the most general, since free directions can add to it whatever the others say.
+    sound = [model for model in models if model is models[0] or model.rank == 1 or model.fit.width < _MISFIT]
+    best = last = min(sound, key=lambda model: model.fit.cost)
     if directions is not None:
         while last.directions < directions:
             last = _grown(last, _lowest(last)[1])

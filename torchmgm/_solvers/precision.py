@@ -60,8 +60,11 @@ def graphical_lasso(
     return PrecisionFit(precision, violation, coef, ((covariance - sample) / lam).clamp(-1, 1))
 
 
-def maximum_likelihood(sample: Tensor, adjacency: Tensor) -> Tensor:
-    """The precision that is zero off the graph, and whose inverse equals ``sample`` on it."""
+def maximum_likelihood(sample: Tensor, adjacency: Tensor, *, singular: bool = False) -> Tensor:
+    """The precision that is zero off the graph, and whose inverse equals ``sample`` on it.
+
+    ``singular`` spares the long search for an estimate that is known to be out of reach.
+    """
     from torchmgm._solvers.covariance_sweeps import sweep_graph
 
     require_memory(12 * sample.numel(), torch.device("cpu"), f"the precision of {len(sample):,} nodes")
@@ -73,7 +76,7 @@ def maximum_likelihood(sample: Tensor, adjacency: Tensor) -> Tensor:
         return _ascend(target, *start, sweep_graph, graph.numpy(), lambda _, excess: excess * free)
 
     target = _without_constants(sample)
-    precision, violation = solve(target)
+    precision, violation = (target, math.inf) if singular else solve(target)
     if not violation <= TOLERANCE:
         warn(
             "the data are too nearly singular on this graph for a maximum-likelihood precision to be found, "

@@ -34,14 +34,17 @@ class Format:
 def _result_1_to_2(result: Tree) -> Tree:
     def fit_2(fit: Tree) -> Tree:
         tested = result["settings"]["fdr"] is not None or fit["selection"]["expected_fdr"] is not None
-        return fit | {"choice": {"selection": fit["selection"], "tested": tested, "tests": None}}
+        return fit | {"choice": {"selection": fit["selection"], "tested": tested, "tests": None, "lost": False}}
 
     return result | {"settings": result["settings"] | {"latent": 0}, "fits": [fit_2(fit) for fit in result["fits"]]}
 
 
 def _checkpoint_1_to_2(state: Tree) -> Tree:
     tested, selections = state["tested"], state["selections"]
-    choices = {mode: {"selection": each, "tested": mode in tested, "tests": None} for mode, each in selections.items()}
+    choices = {
+        mode: {"selection": each, "tested": mode in tested, "tests": None, "lost": False}
+        for mode, each in selections.items()
+    }
     return state | {"settings": state["settings"] | {"latent": 0}, "passes": state["summary"], "choices": choices}
 
 

@@ -17,10 +17,11 @@ from torchmgm._storage.formats import Format, Tree
 def save(form: Format, content: Tree, file: str | os.PathLike[str]) -> None:
     """Write a tree of dicts, lists, plain values and tensors."""
     arrays: dict[str, Any] = {}
+    names: dict[int, str] = {}
 
     def refer(tensor: torch.Tensor) -> dict[str, str]:
-        name = f"array{len(arrays)}"
-        arrays[name] = tensor.detach().cpu().numpy()
+        name = names.setdefault(id(tensor), f"array{len(names)}")  # a tensor that stands twice is written once
+        arrays[name] = tensor.detach().cpu().resolve_conj().numpy()
         return {"$array": name}
 
     header = json.dumps({"kind": form.kind, "version": form.version, "content": content}, default=refer)

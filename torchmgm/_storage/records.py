@@ -18,6 +18,7 @@ class Choice:
     selection: Selection
     tested: bool = False
     tests: EdgeTests | None = None  # a plain penalty leaves them until they are asked for
+    lost: bool = False  # more was lost than was set aside, so that no test holds
 
 
 def pack_choice(choice: Choice) -> Tree:
@@ -25,13 +26,14 @@ def pack_choice(choice: Choice) -> Tree:
     return {
         "selection": _pack_selection(choice.selection),
         "tested": choice.tested,
+        "lost": choice.lost,
         "tests": tests and {"z": tests.z, "partial": tests.partial, "gram": tests.gram, "patterns": tests.patterns},
     }
 
 
 def unpack_choice(tree: Tree) -> Choice:
     tests = tree["tests"] and EdgeTests(*(tree["tests"][key] for key in ("z", "partial", "gram", "patterns")))
-    return Choice(_unpack_selection(tree["selection"]), tree["tested"], tests)
+    return Choice(_unpack_selection(tree["selection"]), tree["tested"], tests, tree["lost"])
 
 
 def pack_solutions(solutions: Solutions) -> Tree:
