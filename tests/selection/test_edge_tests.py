@@ -100,17 +100,17 @@ def test_noise_wider_than_the_model_is_not_taken_for_edges():
 
 
 @pytest.mark.filterwarnings("ignore::torchmgm.DataWarning")
-def test_the_default_survives_an_average_reference():
+def test_with_nothing_set_aside_the_default_survives_an_average_reference():
     data = torchmgm.simulate(40, 30, 50, "random", "ar1", variances="homogeneous")
     with pytest.warns(torchmgm.SelectionWarning, match="edge tests do not hold"):
-        result = torchmgm.fit(data.data - data.data.mean(1, keepdim=True))
+        result = torchmgm.fit(data.data - data.data.mean(1, keepdim=True), latent=0)
     assert metrics.f1(result.adjacency(), data.true_adjacency()) > 0.9
 
 
 @pytest.mark.parametrize("change", [lambda a: a.round(decimals=3), lambda a: a.half(), lambda a: a[:, :-1]])
 def test_a_disguised_average_reference_never_gives_a_dense_graph_silently(eeg, change):
     with pytest.warns((torchmgm.DataWarning, torchmgm.SelectionWarning)) as caught:
-        result = torchmgm.fit(change(eeg.data - eeg.data.mean(1, keepdim=True)), modes="row")
+        result = torchmgm.fit(change(eeg.data - eeg.data.mean(1, keepdim=True)), modes="row", latent=0)
     assert "The graph is the lasso's" in str(caught[-1].message)
     assert 64 < reference.edge_count(result.adjacency()) < 200
 
@@ -118,7 +118,7 @@ def test_a_disguised_average_reference_never_gives_a_dense_graph_silently(eeg, c
 @pytest.mark.filterwarnings("ignore:the row nodes are linearly")
 def test_error_rates_are_not_promised_among_dependent_nodes(x):
     with pytest.warns(torchmgm.SelectionWarning, match=r"do not rely on fdr=0\.1"):
-        result = torchmgm.fit(x - x.mean(1, keepdim=True), fdr=0.1)
+        result = torchmgm.fit(x - x.mean(1, keepdim=True), fdr=0.1, latent=0)
     with pytest.warns(torchmgm.DataWarning, match="p-values do not hold"):
         result.pvalues()
     assert result.lam() is None

@@ -212,9 +212,7 @@ class Result:
             units = ", and is in the data's units squared" * (lam is not None and settings.scale in ("center", "none"))
             warn(f"the {mode_label(mode)} graph is empty under {choice}: {cause}{units}", SelectionWarning)
         elif edges == pairs >= _FEWEST_PAIRS and lam != 0:
-            warn(
-                f"the {mode_label(mode)} graph joins every pair under {choice}, and so is not sparse", SelectionWarning
-            )
+            warn(f"the {mode_label(mode)} graph is not sparse: {choice} joins every pair", SelectionWarning)
 
     def _tests(self, mode: Mode) -> edge_tests.EdgeTests:
         fit, index = self._fit(mode), mode_index(mode, len(self._names))

@@ -63,8 +63,8 @@ def shrinkage(z: Tensor, *, signed: bool = True) -> Tensor:
     if not z.any():
         return torch.zeros_like(z)
     posterior = _posterior(z, signed)
-    curve = (each.cpu().numpy() for each in (z, posterior.values, posterior.means - posterior.values))
-    factors = 1 + torch.from_numpy(np.interp(*curve)).to(z) / z
+    at, values, pulls = (each.cpu().numpy() for each in (z, posterior.values, posterior.means - posterior.values))
+    factors = 1 + torch.from_numpy(np.interp(at, values, pulls)).to(z) / z
     # Near zero the mean may lean to the dominant sign, and no estimate should grow or change sides for that.
     return factors.nan_to_num(0.0).clamp(0.01, 1)
 

@@ -81,9 +81,7 @@ def _diagnosis(moments: Moments, mode: int, rank: int, nodes: int) -> str:
     else:
         causes = [each for each in history if "filter at" in each]
         cause = causes[0] if causes else "a sharp filter"
-        advice = (
-            f'Keep one time point in {math.ceil(1.25 * nodes / rank)}, or pass modes="row" if you need no such graph'
-        )
+        advice = f'Keep one time point in {math.ceil(1.25 * nodes / rank)}, or pass modes="row"'
     return (
         f"too much is lost for any {mode_label(mode)} graph: the {nodes} nodes are linearly dependent, with a rank of "
         f"about {rank}. The likely cause is {cause}. {advice}"
