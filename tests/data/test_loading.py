@@ -89,8 +89,8 @@ def test_unusable_sources_are_named(write, tmp_path, x):
         load(tmp_path)
     with pytest.raises(FileNotFoundError, match=r"absent\.csv"):
         load(tmp_path / "absent.csv")
-    with pytest.raises(ValueError, match=r"cannot tell the format of .*a\.xlsx; known endings"):
-        load(write("a.xlsx", b"PK\x03\x04"))
+    with pytest.raises(ValueError, match=r"cannot tell the format of .*a\.docx; known endings"):
+        load(write("a.docx", b"PK\x03\x04"))
     with pytest.raises(ValueError, match=r"sample 1 has shape \(2, 4\)"):
         load([x[0], x[1, :2]])
     with pytest.raises(TypeError, match="only arrays or only frames"):

@@ -71,7 +71,7 @@ def test_a_list_of_frames_lines_up_by_name(x, frames):
     ("text", "message"),
     [
         ("1,2,3\n", r"b\.csv lacks row 1, which .*a\.csv has"),
-        ("1,2,3,4\n5,6,7,8\n", r"a\.csv lacks column 3, which .*b\.csv has"),
+        ("x,y,z\n1,2,3\n5,6,7\n", r"b\.csv lacks column 0, 1, 2, which .*a\.csv has"),
         ("1,2,3\n4,5\n", r"b\.csv: the value at row 1, col 2 is missing"),
         (",3,2\n4,5,6\n", r"b\.csv: the value at row 0, col 0 is missing"),
         ("1,2,3\n4,five,6\n", r"b\.csv, line 2: 'five' is not a number"),

@@ -70,7 +70,8 @@ def test_continuous_files_are_cut_by_event_or_length(raw, tmp_path, name):
     assert_trials(load(path, event="Comment/go" if name == "a.vhdr" else "go", window=(-0.1, 0.4)), tolerance)
     assert_allclose(load(path, duration=2).data, np.split(SIGNAL, 5, axis=1), rtol=0, atol=tolerance)
     with pytest.raises(ValueError, match=r"is continuous.*duration=.*event=.*stop"):
-        load(path)
+        load(path, event="go")
+    assert_allclose(load(path).data, SIGNAL[None], rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("version", ["5", "7.3"])
@@ -89,8 +90,9 @@ def test_fieldtrip_positions_are_turned_nose_up(tmp_path):
 def test_fieldtrip_continuous_and_unequal(tmp_path):
     trials = load(save_fieldtrip(tmp_path / "a.mat", [SIGNAL]), duration=5)
     assert_array_equal(trials.data, np.split(SIGNAL, 2, axis=1))
-    with pytest.raises(ValueError, match=r"trial 2 has shape \(3, 50\)"):
-        load(save_fieldtrip(tmp_path / "a.mat", [TRIALS[0], TRIALS[1, :, 1:]]))
+    unequal = load(save_fieldtrip(tmp_path / "a.mat", [TRIALS[0], TRIALS[1, :, 1:]]))
+    assert_array_equal(unequal.runs[0], TRIALS[0])
+    assert_array_equal(unequal.runs[1], TRIALS[1, :, 1:])
 
 
 def test_auxiliary_and_bad_channels_are_left_out_unless_picked():

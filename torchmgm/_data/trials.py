@@ -46,6 +46,7 @@ class Trials:
         self.sfreq = None if sfreq is None else check_number("sfreq", sfreq, positive=True)
         self.subjects = _sample_labels("subjects", subjects, len(self))
         self.conditions = _sample_labels("conditions", conditions, len(self))
+        self._history: tuple[str, ...] = ()  # what the source says was done to the data, as messages quote it
 
     @property
     def data(self) -> Tensor:
@@ -89,7 +90,7 @@ class Trials:
     def _take(self, indices: list[int]) -> "Trials":
         samples = [self._samples[index] for index in indices]
         longest = max(sample.shape[-1] for sample in samples)
-        return Trials(
+        taken = Trials(
             samples,
             [*self.names[:-1], self.names[-1][:longest]],
             self.positions,
@@ -97,6 +98,8 @@ class Trials:
             subjects=self.subjects and [self.subjects[index] for index in indices],
             conditions=self.conditions and [self.conditions[index] for index in indices],
         )
+        taken._history = self._history
+        return taken
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -116,10 +119,13 @@ def _node_names(names: Sequence[Name] | None, size: int, mode: int) -> tuple[Nam
     if names is None:
         return tuple(range(size))
     # Plain Python values only, so that checkpoints and saved results need no pickle.
-    values = (name.item() if isinstance(name, np.generic) else name for name in names)
-    plain = tuple(name if type(name) in (int, float) else str(name) for name in values)
+    plain = tuple(names)
+    if not set(map(type, plain)) <= {int, float, str}:
+        values = (name.item() if isinstance(name, np.generic) else name for name in plain)
+        plain = tuple(name if type(name) in (int, float) else str(name) for name in values)
     if len(plain) != size:
         raise ValueError(f"got {len(plain)} {mode_label(mode)} names for {size} nodes")
-    if repeated := [name for name, count in Counter(plain).items() if count > 1]:
+    if len(set(plain)) < size:
+        repeated = [name for name, count in Counter(plain).items() if count > 1]
         raise ValueError(f"{mode_label(mode)} names must differ, but these repeat: {shorten(repeated)}")
     return plain

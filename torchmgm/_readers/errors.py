@@ -24,3 +24,10 @@ def failures_reported(place: str) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise ValueError(f"cannot read {place} (truncated, corrupt or of another kind): {cause}") from error
+
+
+def averaged(place: str) -> ValueError:
+    return ValueError(
+        f"{place} holds averaged data, and a graph needs the variation that averaging removed; "
+        "load the single trials or the recording that it was made from"
+    )

@@ -1,76 +1,126 @@
-"""Sources that are read a trial at a time: folders, archives, text files and pandas frames."""
+"""Reading the files of a folder or archive, or one file, each by its own kind."""
 
 import io
-import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
+from torchmgm._readers import bids
 from torchmgm._readers.archives import Member, walk
+from torchmgm._readers.arrays.plain import from_array
 from torchmgm._readers.assembly.assembler import Assembler
-from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.assembly.blocks import Block, unnamed
+from torchmgm._readers.assembly.nodes import is_summary
 from torchmgm._readers.errors import failures_reported
-from torchmgm._readers.text.decoding import decode
-from torchmgm._readers.text.long import find_header, read_long_sheet
-from torchmgm._readers.text.matrices import matrix_from_frame, matrix_from_sheet, oriented, with_numeric_names
-from torchmgm._readers.text.sheets import read_sheet
+from torchmgm._readers.formats import CONTAINERS, TABLES, is_documentation, is_participants, read_whole, unknown_format
+from torchmgm._readers.origins import Entry, subject_in
+from torchmgm._readers.recordings.formats import ENDINGS
+from torchmgm._readers.text.files import open_table
+from torchmgm._readers.text.matrices import Layout, Matrix, arrange, find_layout
+from torchmgm._readers.text.tables import table_from_frame
 from torchmgm._readers.text.uci import is_uci_trial, read_uci_trial
+from torchmgm._readers.text.wide import read_table
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc")
-_DOCUMENTATION = re.compile(r"(readme|licen[cs]e|desktop\.ini|thumbs\.db)\b", re.IGNORECASE)
+Found = tuple[Entry, Block | Matrix]
 
 
-def read_files(path: Path, assembler: Assembler) -> Iterator[Block]:
-    """The UCI trials, long tables or single matrices at or below ``path``."""
-    options = assembler.options
-    matrices: list[Block] = []
-    for member in walk(path):
-        alone, name = member.place == path.as_posix(), member.name.lower()
-        if is_uci_trial(member):
-            yield from read_uci_trial(member, assembler)
-        elif _DOCUMENTATION.match(name) and not alone:
-            continue
-        elif name.endswith(_TEXT_SUFFIXES):
-            yield from _read_text(member, assembler, alone, matrices)
-        elif name.endswith(".npy") and not alone:
-            options.allow("axes", source=f"the matrix {member.place}")
-            yield from oriented([_read_npy(member)], options, assembler.place)
-        elif alone:
-            raise ValueError(
-                f"cannot tell the format of {path}; known endings are .fif, .set, .edf, .bdf, .vhdr, .mat, "
-                f".npy, .npz, .pt, {', '.join(_TEXT_SUFFIXES)}, .rd.000, .tar, .tar.gz and .zip"
-            )
+def read_entries(entries: Sequence[Entry], assembler: Assembler, layout: Layout | None = None) -> Iterator[Block]:
+    """The blocks of these files, with the subjects and conditions that their paths give."""
+    return _arranged(find_in(entries, assembler), assembler, layout)
+
+
+def read_frames(frames: dict[str, Any], assembler: Assembler, alone: bool) -> Iterator[Block]:
+    """Pandas or polars frames, each under its place."""
+    assembler.options.refuse("key", "encoding", "decimal", source=assembler.place)
+    items = (
+        item for place, frame in frames.items() for item in read_table(table_from_frame(frame, place), assembler, alone)
+    )
+    return _arranged(((Entry(Path(), alone=alone), item) for item in items), assembler, None)
+
+
+def find_in(entries: Sequence[Entry], assembler: Assembler) -> Iterator[Found]:
+    """What each file holds, with the labels that it states itself."""
+    options = replace(assembler.options, subject=None, condition=None)
+    for entry in entries:
+        if entry.is_read_whole:
+            for block in read_whole(entry.path, options):
+                # A recording's header names a patient at best, where its path names the study's subject.
+                yield entry, replace(block, subjects=()) if entry.subject else block
+    entry_of = {entry.path: entry for entry in entries if not entry.is_read_whole}
+    for member in walk(list(entry_of), assembler.place):
+        entry = entry_of[member.file]
+        if inner := member.place.removeprefix(member.file.as_posix()):
+            entry = Entry(Path(member.name), entry.subject or subject_in(PurePosixPath(inner).parts), entry.condition)
+        yield from ((entry, item) for item in _read_member(member, assembler, entry.alone))
+
+
+def _arranged(found: Iterable[Found], assembler: Assembler, layout: Layout | None) -> Iterator[Block]:
+    matrices: list[tuple[Entry, Matrix]] = []
+    for entry, item in found:
+        if isinstance(item, Block):
+            yield _labelled(item, entry)
         else:
-            assembler.skip("files that are not UCI trials, text tables or .npy", member.name)
+            matrices.append((entry, item))
     if matrices:
-        yield from oriented(with_numeric_names(matrices, assembler.place), options, assembler.place)
+        alone = matrices[0][0].alone
+        layout = layout or find_layout([matrix for _, matrix in matrices], assembler.options, assembler.place, alone)
+        yield from (_labelled(arrange(matrix, layout, assembler), entry) for entry, matrix in matrices)
 
 
-def read_frames(frames: Sequence[Any], assembler: Assembler) -> Iterator[Block]:
-    """Pandas frames of one matrix each."""
-    assembler.options.allow("axes", source="a list of frames")
-    matrices = [matrix_from_frame(frame, f"frame {index}") for index, frame in enumerate(frames)]
-    return oriented(matrices, assembler.options, assembler.place)
+def _labelled(block: Block, entry: Entry) -> Block:
+    count, stem = len(block.values), entry.path.name.partition(".")[0]
+    if entry.subject and not any(block.subjects):
+        block = replace(block, subjects=[entry.subject] * count)
+    if entry.condition:
+        tags = (dict.fromkeys(filter(None, (entry.condition, own))) for own in block.conditions or [""] * count)
+        block = replace(block, conditions=list(map("/".join, tags)))
+    return (
+        replace(block, numbers=[stem])
+        if count == 1 and not entry.alone and is_summary(stem) and stem.lower() != "all"
+        else block
+    )
 
 
-def _read_text(member: Member, assembler: Assembler, alone: bool, matrices: list[Block]) -> Iterator[Block]:
-    """A long table's trials. A matrix joins ``matrices``, whose edges are judged together."""
-    options = assembler.options
-    sheet = read_sheet(decode(member.read(), member.place, options.encoding), member.place, options.decimal)
-    header = find_header(sheet, options)
-    if header is None and not alone and options.columns is None:
-        options.allow("axes", "encoding", "decimal", source=f"the matrix {member.place}")
-        matrices.append(matrix_from_sheet(sheet))
+def _read_member(member: Member, assembler: Assembler, alone: bool) -> Iterator[Block | Matrix]:
+    name = member.name.lower()
+    if is_uci_trial(member):
+        yield from read_uci_trial(member, assembler)
+    elif not alone and (is_documentation(name) or is_participants(name)):
+        return
+    elif name.endswith(TABLES):
+        table = open_table(member.read(), name, member.place, assembler.options)
+        yield from (_by_format(item, member) for item in read_table(table, assembler, alone))
+    elif name.endswith(".npy"):
+        yield from _read_npy(member, assembler)
+    elif alone:
+        raise unknown_format(member.file)
+    elif name.endswith((*ENDINGS, *CONTAINERS)):
+        assembler.skip("files that are read only once they are unpacked", member.name)
     else:
-        yield from read_long_sheet(sheet, header or 0, assembler)
+        assembler.skip("files that are not UCI trials, tables or .npy", member.name)
 
 
-def _read_npy(member: Member) -> Block:
+def _by_format(item: Block | Matrix, member: Member) -> Block | Matrix:
+    """AFNI and BIDS always have time down the page."""
+    if isinstance(item, Matrix) and member.name.lower().endswith(".1d"):
+        return replace(item, time_down=True, is_stated=True)
+    if isinstance(item, Matrix) and bids.is_time_series(member.file):
+        block = replace(item.block, sfreq=bids.sampling_rate(member.file))
+        return replace(item, block=block, time_down=True, is_stated=True)
+    return item
+
+
+def _read_npy(member: Member, assembler: Assembler) -> Iterator[Block | Matrix]:
+    assembler.options.allow("subject", "condition", "axes", source=f"the array {member.place}")
     content = io.BytesIO(member.read())
     with failures_reported(member.place):
         values = np.lib.format.read_array(content, allow_pickle=False)
-    if values.ndim != 2 or values.dtype.kind not in "fiub":
-        raise ValueError(f"{member.place} must hold one real matrix, not {values.dtype} of shape {values.shape}")
-    return Block(member.place, values[None].astype(np.float64), [range(size) for size in values.shape])
+    if values.ndim < 2 or values.dtype.kind not in "fiub":
+        raise ValueError(f"{member.place} must hold real matrices, not {values.dtype} of shape {values.shape}")
+    if values.ndim > 2:
+        yield from from_array(values, assembler.options, member.place)
+    else:
+        yield Matrix(Block(member.place, values[None].astype(np.float64), unnamed(values[None])))

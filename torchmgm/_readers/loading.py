@@ -1,26 +1,26 @@
 """From whatever the user has to :class:`Trials`. Readers, and their libraries, are imported on first use."""
 
-import importlib
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchmgm._base.validation import check_choice, check_finite, check_number
+from torchmgm._base.validation import check_choice, check_number
+from torchmgm._data.study import Study
 from torchmgm._data.trials import Trials
 from torchmgm._readers.arrays.plain import from_array
-from torchmgm._readers.assembly.assembler import Assembler
+from torchmgm._readers.assembly.assembler import Assembler, blocks_of, checked_finite
 from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.formats import is_whole_file, read_whole, unknown_format
 from torchmgm._readers.options import Options, parse_axes, parse_columns, parse_names, parse_window
+from torchmgm._readers.recordings.formats import header_of
 
-# A file's ending, and the module and function that read it. Any other path goes to folders.read_files.
-_READERS = {
-    (".npy",): ("arrays.plain", "read_npy"),
-    (".npz",): ("arrays.plain", "read_npz"),
-    (".pt", ".pth"): ("arrays.plain", "read_pt"),
-    (".mat",): ("arrays.matlab", "read_mat"),
-    (".fif", ".fif.gz", ".set", ".edf", ".bdf", ".vhdr"): ("recordings.files", "read_recording"),
+# By name, so that no library is imported to tell.
+_LABELLED = {
+    "pandas": ("DataFrame",),
+    "polars": ("DataFrame",),
+    "xarray": ("DataArray", "Dataset"),
+    "mne": ("BaseRaw", "BaseEpochs", "Evoked", "BaseSpectrum", "BaseTFR"),
 }
 
 
@@ -42,13 +42,13 @@ def load(
     """Read samples and the names of their nodes. An option that does not apply to the source is an error.
 
     Args:
-        source: a file, folder or archive; MNE ``Epochs`` or ``Raw``; a long pandas frame; an array or
-            tensor; a list of matrices; or ``Trials``.
-        subject: one or several, for UCI trials and long tables.
-        condition: one or several, for UCI trials, long tables and MNE epochs.
-        key: the entry to read from a ``.npz``, ``.pt`` or ``.mat`` file that holds several.
+        source: a file, folder or archive; an MNE object; a pandas or polars frame; an xarray; an array or
+            tensor; a list of any one of these kinds but files; or ``Trials``.
+        subject: one or several, wherever the source names them.
+        condition: one or several, likewise. They match by tag as in MNE, so ``"go"`` finds ``"go/late"``.
+        key: the entry or sheet to read from a file that holds several.
         axes: the order in which an array is stored, such as ``("row", "col", "sample")``.
-        columns: a long table's ``(sample, row, column, value)`` columns, or a dict from any of those
+        columns: a table's ``(sample, row, column, value)`` columns, or a dict from any of those
             roles, ``"subject"`` and ``"condition"`` to a column's name.
         channels: the rows to keep, by name and in this order.
         window: ``(start, stop)``, the columns to keep, by name and with both ends: seconds for MNE's
@@ -59,7 +59,8 @@ def load(
         decimal: ``"."`` or ``","``, for text tables whose numbers leave it open.
 
     Returns:
-        Trials whose ``data`` is a finite ``(n, p, q, ...)`` tensor.
+        Trials of finite values. A continuous recording that is not cut is one sample, and a folder of several
+        subjects is read one subject at a time.
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
@@ -80,10 +81,7 @@ def load(
         trials, place = _from_path(source, options), os.fspath(source)
     else:
         trials, place = _from_object(source, options), "the data"
-    if not len(trials):
-        raise ValueError(f"found no trials in {place}")
-    check_finite(trials.data, trials.names, place)
-    return trials
+    return trials if isinstance(trials, Study) else checked_finite(trials, place)
 
 
 def as_trials(x: Any) -> Trials:
@@ -92,7 +90,7 @@ def as_trials(x: Any) -> Trials:
         return x
     if isinstance(x, str | os.PathLike):
         raise TypeError(f"expected data, got the path {os.fspath(x)!r}; read it with torchmgm.load first")
-    return Trials(x) if hasattr(x, "__dlpack__") else _from_object(x, Options())
+    return Trials(x) if hasattr(x, "__dlpack__") and not _library(x) else _from_object(x, Options())
 
 
 def _from_path(source: str | os.PathLike[str], options: Options) -> Trials:
@@ -100,48 +98,62 @@ def _from_path(source: str | os.PathLike[str], options: Options) -> Trials:
     if source == "" or not path.exists():
         raise FileNotFoundError(f"no such file or folder: {os.fspath(source)!r}")
     assembler = Assembler(str(path), options)
-    for endings, (module, function) in _READERS.items():
-        if path.name.lower().endswith(endings) and path.is_file():
-            read = getattr(importlib.import_module(f"torchmgm._readers.{module}"), function)
-            return assembler.assemble([read(path, options)])
-    from torchmgm._readers.folders import read_files
+    if is_whole_file(path):
+        return assembler.assemble(read_whole(path, options))
+    if header_of(path):
+        raise unknown_format(path)
+    from torchmgm._readers.folders import read_entries
+    from torchmgm._readers.origins import Entry
+    from torchmgm._readers.studies import read_folder
 
-    return assembler.assemble(read_files(path, assembler))
+    if path.is_dir():
+        return read_folder(path, options)
+    return assembler.assemble(read_entries([Entry(path, alone=True)], assembler), sort=True)
 
 
 def _from_object(x: Any, options: Options) -> Trials:
-    if isinstance(x, Trials):
-        options.allow(source="Trials")
-        return Assembler("the trials", options).assemble([Block("the trials", x.data, x.names, positions=x.positions)])
-    if _is_recording(x):
-        from torchmgm._readers.recordings.objects import from_mne
-
-        place = f"the {type(x).__name__}"
-        return Assembler(place, options).assemble([from_mne(x, options, place)])
-    if _is_frame(x):
-        from torchmgm._readers.text.long import read_long_frame
-
-        assembler = Assembler("the frame", options)
-        return assembler.assemble(read_long_frame(x, assembler))
-    items = x if isinstance(x, list | tuple) else ()
-    if items and all(map(_is_frame, items)):
+    if isinstance(x, Study) and options == Options():
+        return x
+    items = x if isinstance(x, list | tuple) else [x]
+    libraries = {"torchmgm" if isinstance(item, Trials) else _library(item) for item in items}
+    paths = [item for item in items if isinstance(item, str | os.PathLike)]
+    if paths or (None in libraries and len(libraries) > 1):
+        # Stacked as plain arrays, these would be lined up by position and lose their names.
+        odd = next(item for item in items if isinstance(item, Trials | str | os.PathLike) or _library(item))
+        raise TypeError(f"a list must hold only arrays or only frames and the like, not {type(odd).__name__}")
+    if libraries <= {None}:
+        options.allow("axes", source="an array")
+        return Assembler("the data", options).assemble(from_array(x, options, "the data"))
+    are_frames, alone = libraries <= {"pandas", "polars"}, items is not x
+    kind = "frame" if are_frames else type(items[0]).__name__
+    places = {f"the {kind}" if alone else f"{kind} {index}": item for index, item in enumerate(items)}
+    assembler = Assembler(f"the {kind}" if alone else "the list", options)
+    if are_frames:
         from torchmgm._readers.folders import read_frames
 
-        assembler = Assembler("the list of frames", options)
-        return assembler.assemble(read_frames(items, assembler))
-    for item in items:
-        # Stacked as plain arrays, these would be lined up by position and lose their names.
-        if isinstance(item, Trials | str | os.PathLike) or _is_frame(item) or _is_recording(item):
-            raise TypeError(f"a list must hold only arrays or only frames, not {type(item).__name__}")
-    options.allow("axes", source="an array")
-    return Assembler("the data", options).assemble([from_array(x, options, "the data")])
+        return assembler.assemble(read_frames(places, assembler, alone))
+    return assembler.assemble(block for place, item in places.items() for block in _blocks(item, options, place, alone))
 
 
-# Whoever holds a frame or a recording has imported its library already.
-def _is_frame(x: Any) -> bool:
-    return "pandas" in sys.modules and isinstance(x, sys.modules["pandas"].DataFrame)
+def _blocks(item: Any, options: Options, place: str, alone: bool) -> list[Block]:
+    if isinstance(item, Trials):
+        options.allow("subject", "condition", source="Trials")
+        return blocks_of(item, place)
+    if _library(item) == "mne":
+        from torchmgm._readers.recordings.objects import from_mne
+
+        return [from_mne(item, options, place, one_of_several=not alone)]
+    if _library(item) == "xarray":
+        from torchmgm._readers.arrays.labelled import from_xarray
+
+        return [from_xarray(item, options, place, is_one_sample=not alone)]
+    raise TypeError(f"a list must hold frames only, or none, but {place} is one")
 
 
-def _is_recording(x: Any) -> bool:
-    mne = sys.modules.get("mne")
-    return mne is not None and isinstance(x, mne.BaseEpochs | mne.io.BaseRaw)
+def _library(x: Any) -> str | None:
+    """The library of an object that carries names."""
+    for kind in type(x).__mro__:
+        library = kind.__module__.partition(".")[0]
+        if kind.__name__ in _LABELLED.get(library, ()):
+            return library
+    return None

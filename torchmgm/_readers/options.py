@@ -34,6 +34,16 @@ class Options:
             if field.name not in allowed and getattr(self, field.name) is not None:
                 raise ValueError(f"{field.name}= does not apply to {source}; it takes {', '.join(allowed)}")
 
+    def refuse(self, *names: str, source: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name}= does not apply to {source}")
+
+    @property
+    def picks(self) -> bool:
+        """Whether only a part is wanted, so that flaws elsewhere do not matter."""
+        return self.channels is not None or self.window is not None
+
     def axis_order(self, ndim: int, place: str) -> list[int]:
         """The permutation that turns ``ndim`` stored axes into (sample, row, col, ...)."""
         wanted = ["sample", *map(mode_label, range(ndim - 1))]

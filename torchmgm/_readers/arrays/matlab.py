@@ -7,33 +7,42 @@ import numpy as np
 import scipy.io
 
 from torchmgm._base.warnings import warn
-from torchmgm._readers.arrays.plain import choose_key, describe, flatten, from_array
+from torchmgm._readers.arrays.plain import choose_key, describe, flatten, from_stored, stated_rate
 from torchmgm._readers.assembly.blocks import Block
-from torchmgm._readers.errors import failures_reported, require
+from torchmgm._readers.errors import averaged, failures_reported, require
 from torchmgm._readers.options import Options
-from torchmgm._readers.recordings.files import read_fieldtrip
+from torchmgm._readers.recordings.fieldtrip import read_fieldtrip
 
 _FIELDTRIP_FIELDS = {"trial", "time", "label"}
 _FIELDTRIP = object()
 
 
-def read_mat(path: Path, options: Options) -> Block:
+def read_mat(path: Path, options: Options) -> list[Block]:
     with failures_reported(str(path)), path.open("rb") as file:
         is_hdf5 = scipy.io.matlab.matfile_version(file)[0] == 2
         entries = flatten(_read_v73(path) if is_hdf5 else _read_v5(path))
-    kinds = {name: (True, "(FieldTrip)") if entry is _FIELDTRIP else describe(entry) for name, entry in entries.items()}
+    kinds = {name: (2, "(FieldTrip)") if entry is _FIELDTRIP else describe(entry) for name, entry in entries.items()}
+    if max((rank for rank, _ in kinds.values()), default=0) < 2 and _is_average(entries) and options.key is None:
+        raise averaged(str(path))
     key = choose_key(kinds, options, path)
     if entries[key] is _FIELDTRIP:
         return read_fieldtrip(path, key, options)
     place = f"{key!r} in {path}"
     options.allow("key", "axes", source=place)
-    block = from_array(entries[key], options, place)
-    if options.axes is None and not isinstance(entries[key], list):
+    blocks = from_stored(entries[key], options, place, stated_rate(entries, key))
+    if options.axes is None and getattr(entries[key], "ndim", 0) > 2:
         warn(
             f"{place}: took the first axis of {entries[key].shape} as the samples; if they are last, as is "
             "usual in MATLAB, pass axes=('row', 'col', 'sample'), and otherwise axes=('sample', 'row', 'col')"
         )
-    return block
+    return blocks
+
+
+def _is_average(entries: dict[str, Any]) -> bool:
+    """As FieldTrip stores an evoked response or a mean spectrum."""
+    return any(
+        name.endswith((".avg", ".powspctrm")) and f"{name.rpartition('.')[0]}.label" in entries for name in entries
+    )
 
 
 def _read_v5(path: Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Arrays in memory, and in NumPy and PyTorch files. No file gets to run code."""
 
 import pickle
+import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,43 +10,78 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmgm._base.validation import as_samples, shorten
-from torchmgm._readers.assembly.blocks import Block
+from torchmgm._base.validation import as_samples, as_samples_or_runs, shorten
+from torchmgm._base.warnings import warn
+from torchmgm._readers.archives import check_zip
+from torchmgm._readers.assembly.blocks import Block, unnamed
 from torchmgm._readers.errors import failures_reported
 from torchmgm._readers.options import Options
 
+_RATES = ("sfreq", "fs", "srate", "fsample", "sampling_rate", "sample_rate")
 
-def from_array(array: Any, options: Options, place: str) -> Block:
+
+def from_array(array: Any, options: Options, place: str) -> list[Block]:
     """An array, or a list of matrices, in the order that ``axes`` gives."""
+    is_list = isinstance(array, list | tuple)
+    if options.picks and np.ma.isMaskedArray(array):
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     try:
-        data = as_samples(array)
+        if is_list and len({np.shape(item) for item in array}) > 1 and (options.picks or options.axes):
+            parts = [as_samples([item]) for item in array]
+        else:
+            samples = as_samples_or_runs(array)
+            parts = [run[None] for run in samples] if isinstance(samples, tuple) else [samples]
     except (TypeError, ValueError) as error:
         raise type(error)(f"{place}: {error}") from None
-    order = options.axis_order(data.ndim, place)
-    if isinstance(array, list | tuple) and order[0] != 0:
+    order = options.axis_order(parts[0].ndim, place)
+    if is_list and order[0] != 0:
         raise ValueError(f"each matrix in {place} is one sample, so axes cannot put 'sample' later")
-    data = data.permute(order)
-    return Block(place, data, [range(size) for size in data.shape[1:]])
+    parts = [part.permute(order) for part in parts]
+    places = [place] if len(parts) == 1 else [f"sample {index} of {place}" for index in range(len(parts))]
+    return [Block(own, part, unnamed(part)) for own, part in zip(places, parts, strict=True)]
 
 
-def read_npy(path: Path, options: Options) -> Block:
+def from_stored(array: Any, options: Options, place: str, sfreq: float | None = None) -> list[Block]:
+    """As ``from_array``, but a lone matrix is one recording, since a file cannot be given a new axis."""
+    if getattr(array, "ndim", 0) == 2:
+        if options.axes is None and array.shape[0] > array.shape[1]:
+            warn(f"{place} has more rows than columns; if its rows are times, pass axes=('col', 'row')")
+        array = array[None]
+    blocks = from_array(array, options, place)
+    return [replace(block, values=block.values.detach(), sfreq=sfreq) for block in blocks]
+
+
+def stated_rate(entries: Mapping[Any, Any], beside: str = "") -> float | None:
+    """A number called ``sfreq`` or the like, in the same dict or struct as the entry ``beside``."""
+    scope = beside[: beside.rfind(".") + 1].lower()
+    for name in entries:
+        if str(name).lower() in [scope + rate for rate in _RATES]:
+            value = np.asarray(entries[name])
+            if value.size == 1 and value.dtype.kind in "fiu" and 0 < value.item() < np.inf:
+                return float(value.item())
+    return None
+
+
+def read_npy(path: Path, options: Options) -> list[Block]:
     options.allow("axes", source=str(path))
     with failures_reported(str(path)):
         # Copy-on-write: a tensor on read-only pages would crash Python when it is changed in place.
         array = np.lib.format.open_memmap(path, mode="c")
-    return from_array(array, options, str(path))
+    return from_stored(array, options, str(path))
 
 
-def read_npz(path: Path, options: Options) -> Block:
+def read_npz(path: Path, options: Options) -> list[Block]:
     options.allow("key", "axes", source=str(path))
     with path.open("rb") as file:
         with failures_reported(str(path)):
             archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             shapes = {name.removesuffix(".npy"): _npy_shape(archive.zip, name) for name in archive.zip.namelist()}
-        key = choose_key({name: (len(shape) >= 3, str(shape)) for name, shape in shapes.items()}, options, path)
+        key = choose_key({name: (_rank(shape), str(shape)) for name, shape in shapes.items()}, options, path)
+        check_zip(file, str(path), only=f"{key}.npy")
         with failures_reported(f"{key!r} in {path}"):
             array = archive[key]
-    return from_array(array, options, f"{key!r} in {path}")
+            rate = stated_rate({name: archive[name] for name in _RATES if shapes.get(name) in ((), (1,))})
+    return from_stored(array, options, f"{key!r} in {path}", rate)
 
 
 def _npy_shape(archive: Any, name: str) -> tuple[int, ...]:
@@ -56,8 +92,10 @@ def _npy_shape(archive: Any, name: str) -> tuple[int, ...]:
         return np.lib.format.read_array_header_2_0(file)[0]
 
 
-def read_pt(path: Path, options: Options) -> Block:
+def read_pt(path: Path, options: Options) -> list[Block]:
     options.allow("key", "axes", source=str(path))
+    if zipfile.is_zipfile(path):
+        _verify_pt(path)
     with failures_reported(str(path)):
         try:
             content = torch.load(path, map_location="cpu", weights_only=True)
@@ -65,14 +103,19 @@ def read_pt(path: Path, options: Options) -> Block:
             raise ValueError("it holds more than tensors, lists and dicts, and is never unpickled") from None
     if not isinstance(content, Mapping):
         options.allow("axes", source=f"{path}, which holds no dict")
-        return _detached(from_array(content, options, str(path)))
+        return from_stored(content, options, str(path))
     entries = flatten(content)
     key = choose_key({name: describe(entry) for name, entry in entries.items()}, options, path)
-    return _detached(from_array(entries[key], options, f"{key!r} in {path}"))
+    return from_stored(entries[key], options, f"{key!r} in {path}", stated_rate(entries, key))
 
 
-def _detached(block: Block) -> Block:
-    return replace(block, values=block.values.detach())
+def _verify_pt(path: Path) -> None:
+    """torch writes checksums, unless it is told not to, but never checks them."""
+    with path.open("rb") as file:
+        check_zip(file, str(path))
+        with failures_reported(str(path)), zipfile.ZipFile(file) as archive:
+            if any(entry.CRC for entry in archive.infolist()) and (damaged := archive.testzip()):
+                raise ValueError(f"the checksum of {damaged} is wrong")
 
 
 def flatten(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
@@ -84,24 +127,30 @@ def flatten(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     return entries
 
 
-def describe(entry: Any) -> tuple[bool, str]:
-    """Whether an entry could be the samples, and how to list it."""
+def describe(entry: Any) -> tuple[int, str]:
+    """How likely an entry is to be the samples, and how to list it."""
     if isinstance(entry, list | tuple):
-        return bool(entry) and getattr(entry[0], "ndim", 0) >= 2, f"(list of {len(entry)})"
+        return 2 * (bool(entry) and getattr(entry[0], "ndim", 0) >= 2), f"(list of {len(entry)})"
     shape = tuple(getattr(entry, "shape", ()))
-    return len(shape) >= 3, str(shape)
+    return _rank(shape), str(shape)
 
 
-def choose_key(entries: Mapping[str, tuple[bool, str]], options: Options, path: Path) -> str:
+def _rank(shape: tuple[int, ...]) -> int:
+    """A matrix counts only where nothing has more axes. MATLAB stores every number and vector as one."""
+    return 2 if len(shape) >= 3 else int(len(shape) == 2 and min(shape) > 1)
+
+
+def choose_key(entries: Mapping[str, tuple[int, str]], options: Options, path: Path | str) -> str:
     """The key that was asked for, or else the only one that could be the samples."""
-    candidates = [name for name, (could_be, _) in entries.items() if could_be]
+    best = max((rank for rank, _ in entries.values()), default=0)
+    candidates = [name for name, (rank, _) in entries.items() if rank == best > 0]
     listing = shorten((f"{name!r} {entries[name][1]}" for name in candidates or entries), 20) or "nothing"
     if options.key is not None:
         if options.key not in entries:
             raise ValueError(f"{path} has no key {options.key!r}; it holds {listing}")
         return options.key
     if not candidates:
-        raise ValueError(f"{path} holds no array with three or more axes; it holds {listing}")
+        raise ValueError(f"{path} holds no matrix and no array of matrices; it holds {listing}")
     if len(candidates) > 1:
         raise ValueError(f"{path} holds several candidates; pick one with key=: {listing}")
     return candidates[0]

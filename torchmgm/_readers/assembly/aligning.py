@@ -1,28 +1,113 @@
 """Lining blocks up by the names of their nodes."""
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
 
-from torchmgm._base.validation import Name, shorten
+import numpy as np
+import torch
+
+from torchmgm._base.validation import Name, mode_label, shorten
+from torchmgm._base.warnings import warn
 from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.assembly.names import fold
+from torchmgm._readers.assembly.times import even_step, read_times
+
+_ADVICE = ("channels= picks the part that they share", "window= picks the part that they share")
 
 
-def align(block: Block, first: Block) -> np.ndarray:
-    """The block's values, with rows and columns in the order of ``first``."""
-    values = np.asarray(block.values, np.float64)
-    for axis, what in enumerate(("row", "column")):
-        names, wanted = block.names[axis], first.names[axis]
-        if names == wanted:
-            continue
-        index, wanted_keys = {_key(name): at for at, name in enumerate(names)}, set(map(_key, wanted))
-        if missing := [name for name in wanted if _key(name) not in index]:
-            raise ValueError(f"{block.place} lacks {what} {shorten(missing)}, which {first.place} has")
-        if extra := [name for name in names if _key(name) not in wanted_keys]:
-            raise ValueError(f"{first.place} lacks {what} {shorten(extra)}, which {block.place} has")
-        if not len(names) == len(index) == len(wanted):
-            raise ValueError(f"cannot line up {block.place} with {first.place}: {what} names repeat")
-        values = values.take([index[_key(name)] for name in wanted], axis + 1)
-    return values
+def line_up(blocks: list[Block]) -> list[Block]:
+    """Every block with the first one's nodes in its order. Series may keep their own lengths."""
+    first = blocks[0]
+    for block in blocks:
+        if len(block.names) != len(first.names):
+            raise ValueError(f"{block.place} has {len(block.names)} modes, but {first.place} has {len(first.names)}")
+        if block.sfreq and first.sfreq and abs(block.sfreq / first.sfreq - 1) > 1e-3:
+            rates = f"{block.place} is sampled at {block.sfreq:g} Hz, but {first.place} at {first.sfreq:g} Hz"
+            raise ValueError(f"{rates}; resample them to one rate, or read them one at a time")
+    series = _as_series(blocks) if any(block.columns != first.columns for block in blocks) else None
+    for mode in range(len(first.names)):
+        if mode != 1 or series is None:
+            blocks = [_align(block, first, mode) for block in blocks]
+    if series is None:
+        return blocks
+    return [replace(block, names=[block.rows, series[: len(block.columns)]]) for block in blocks]
+
+
+def _as_series(blocks: list[Block]) -> Sequence[Name] | None:
+    """The longest block's times, if the columns are series that line up by position and not by name."""
+    if len(blocks[0].names) > 2 or len({frozenset(map(_key, block.columns)) for block in blocks}) == 1:
+        return None
+    readings = [read.values for block in blocks if (read := read_times(block.columns)) is not None]
+    if len(readings) < len(blocks) or min(map(len, readings)) < 2:
+        return None
+    index = max(range(len(blocks)), key=lambda index: len(readings[index]))
+    names, longest = blocks[index].columns, readings[index]
+    shorter = [block for block in blocks if len(block.columns) < len(longest)]
+    noise = 1e-2 * abs(np.diff(longest)).min()
+    if all(abs(times - longest[: len(times)]).max() <= noise for times in readings):
+        if shorter and even_step(longest) is None:
+            return None  # regions 1, 2 and 4 are no shorter series than 1, 2, 4 and 7
+    else:
+        steps = [even_step(times) or np.nan for times in readings]
+        overlap = max(times[0] for times in readings) < min(times[-1] for times in readings)
+        if not np.allclose(steps, steps[0], rtol=1e-2, atol=0) or (overlap and not shorter):
+            return None
+        if any(block.may_be_cut_short for block in blocks):
+            warn(f"{blocks[0].place} and the others start at different times, so each counts from its own start")
+        names = (longest - longest[0]).round(9).tolist()
+    _announce_short(shorter, len(blocks), len(longest))
+    return names
+
+
+def _announce_short(shorter: list[Block], count: int, length: int) -> None:
+    """Times show that a table ends early. Without them, only a single odd one is suspect."""
+    is_odd_one = len(shorter) == 1 and count > 2
+    suspects = [block for block in shorter if block.may_be_cut_short]
+    if suspects and (is_odd_one or not isinstance(suspects[0].columns, range)):
+        listing = shorten((f"{block.place} has {len(block.columns)}" for block in suspects), 3)
+        warn(f"read as series of unequal lengths, though some may be truncated: of {length} columns, {listing}")
+
+
+def _align(block: Block, first: Block, mode: int) -> Block:
+    names, wanted = block.names[mode], first.names[mode]
+    if names == wanted:
+        return block
+    what = "column" if mode == 1 else mode_label(mode)
+    index, wanted_keys = {_key(name): at for at, name in enumerate(names)}, set(map(_key, wanted))
+    for lacking, having, absent in (
+        (block, first, [name for name in wanted if _key(name) not in index]),
+        (first, block, [name for name in names if _key(name) not in wanted_keys]),
+    ):
+        if absent:
+            advice = f"; {_ADVICE[mode]}" if mode < 2 else ""
+            if mode == 0 and not isinstance(absent[0], str):
+                advice += ", and axes=('col', 'row') reads tables whose time runs down the page"
+            difference = f"{lacking.place} lacks {what} {shorten(absent)}, which {having.place} has"
+            raise ValueError(f"{difference}, so their names differ{advice}")
+    if not len(names) == len(index) == len(wanted):
+        raise ValueError(f"cannot line up {block.place} with {first.place}: {what} names repeat")
+    order = [index[_key(name)] for name in wanted]
+    values = block.values[(slice(None),) * (mode + 1) + (order,)]
+    return replace(block, values=values, names=[*block.names[:mode], wanted, *block.names[mode + 1 :]])
+
+
+def in_order_of(block: Block, rows: Sequence[Name]) -> Block:
+    """The block with those of ``rows`` that it has first, in their order and spelling."""
+    rank = {_key(name): index for index, name in enumerate(rows)}
+    block = block.take(rows=sorted(range(len(block.rows)), key=lambda at: rank.get(_key(block.rows[at]), len(rows))))
+    spelt = [rows[rank[_key(name)]] if _key(name) in rank else name for name in block.rows]
+    return replace(block, names=[spelt, *block.names[1:]]) if len(set(spelt)) == len(spelt) else block
+
+
+def joined(blocks: list[Block]) -> object:
+    """The samples as one array, or else as a list of runs. A single block is not copied."""
+    if len(blocks) == 1:
+        return blocks[0].values
+    if len({len(block.columns) for block in blocks}) > 1:
+        return [run for block in blocks for run in block.values]
+    if all(isinstance(block.values, np.ndarray) for block in blocks):
+        return np.concatenate([block.values for block in blocks])
+    return torch.cat([torch.as_tensor(block.values) for block in blocks])
 
 
 def _key(name: Name) -> Name:

@@ -1,17 +1,19 @@
 """Choosing from blocks, lining them up, and saying what was left out."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from torchmgm._base.validation import Name, describe_cell, shorten
+from torchmgm._base.validation import Name, check_finite, describe_cell, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
-from torchmgm._readers.assembly.aligning import align
-from torchmgm._readers.assembly.blocks import Block
-from torchmgm._readers.assembly.names import find_names, fold, natural_key
-from torchmgm._readers.assembly.nodes import choose_nodes
+from torchmgm._readers.assembly.aligning import in_order_of, joined, line_up
+from torchmgm._readers.assembly.blocks import Block, Indices, Unread, labels_at
+from torchmgm._readers.assembly.cutting import cut
+from torchmgm._readers.assembly.names import distinct, find_labels, fold, is_chosen, natural_key
+from torchmgm._readers.assembly.nodes import is_summary, not_nodes, summaries
 from torchmgm._readers.assembly.picking import pick_columns, pick_rows
 from torchmgm._readers.options import Options
 
@@ -24,49 +26,102 @@ class Assembler:
         self.options = options
         self._skipped: dict[str, list[str]] = defaultdict(list)
         self._seen: set[tuple[str, str]] = set()
+        self._left_out: dict[Name, str] = {}
+        self._judged: dict[tuple[object, ...], dict[Name, str]] = {}
 
     def wants(self, subject: str, condition: str) -> bool:
         self._seen.add((subject, condition))
-        return is_chosen(subject, self.options.subject) and is_chosen(condition, self.options.condition)
+        options = self.options
+        return is_chosen(subject, options.subject, "subject") and is_chosen(condition, options.condition, "condition")
 
     def skip(self, what: str, name: str) -> None:
         """Note something that was left out, for one warning about all of its kind."""
         self._skipped[what].append(name)
 
-    def assemble(self, source: Iterable[Block]) -> Trials:
-        """The trials by subject, condition and number, with nodes in the first one's order."""
-        blocks = [picked for block in source if (picked := self._pick(block))]
+    def without_summary_columns(self, block: Block) -> Block:
+        if block.curated or not (extras := summaries(block.columns)):
+            return block
+        self._skipped["columns that summarise others"] += map(str, extras)
+        kept = [index for index, name in enumerate(block.columns) if name not in extras]
+        values = Unread(len(block.values), lambda samples, rows, at: block.read(samples, rows, labels_at(kept, at)))
+        return replace(block, values=values, names=[block.rows, labels_at(block.columns, kept), *block.names[2:]])
+
+    def assemble(self, source: Iterable[Block], sort: bool = False, row_order: Sequence[Name] = ()) -> Trials:
+        """The trials, with nodes in ``row_order`` and then in the first block's.
+
+        Args:
+            sort: by subject, condition, number and place, for a source whose own order means nothing.
+        """
+        blocks = [piece for block in source for piece in self._pick(block)]
         self._check_choice()
-        blocks = self._without_copies(sorted(blocks, key=_order))
-        for what, names in self._skipped.items():
-            warn(f"{self.place}: skipped {what} ({len(names)}): {shorten(names, 4)}")
+        blocks = self._without_copies(sorted(blocks, key=_order) if sort else blocks)
+        self._announce_omissions()
         if not blocks:
             raise ValueError(f"found no trials in {self.place}")
-        first = blocks[0]
-        data = first.values if len(blocks) == 1 else np.concatenate([align(block, first) for block in blocks])
-        self._announce_pooling("subject", [name for block in blocks for name in block.subjects])
-        conditions = [name for block in blocks for name in block.conditions]
+        blocks = [self._without_rows_left_out(block) for block in blocks]
+        if row_order:
+            blocks[0] = in_order_of(blocks[0], row_order)
+        blocks = line_up(blocks)
+        subjects = [name for block in blocks for name in _each(block, block.subjects)]
+        conditions = [name for block in blocks for name in _each(block, block.conditions)]
+        self._announce_pooling("subject", subjects)
         self._announce_pooling("event" if self.options.event else "condition", conditions)
-        return Trials(data, first.names, {name: at for name, at in first.positions.items() if name in first.rows})
+        return _to_trials(blocks, subjects, conditions)
 
-    def _pick(self, block: Block) -> Block | None:
-        unknown = [""] * len(block.values)
-        labels = zip(block.subjects or unknown, block.conditions or unknown, strict=True)
-        if not (samples := [index for index, label in enumerate(labels) if self.wants(*label)]):
-            return None
-        options, place = self.options, block.place
-        rows = pick_rows(block.rows, options, place) if options.channels else choose_nodes(block)
-        columns = None if options.event else pick_columns(block.columns, options, place)  # cut to the window already
-        return _checked(block.take(samples, rows, columns))
+    def _pick(self, block: Block) -> list[Block]:
+        if not self.options.event and not self._pick_samples(block):
+            return []
+        block = self.without_summary_columns(block)
+        pieces, window = cut(block, self.options)
+        rows = self._pick_rows(block)
+        return [
+            _checked(piece.take(samples, rows, pick_columns(piece.columns, window, piece.place)))
+            for piece in pieces
+            if (samples := self._pick_samples(piece))
+        ]
+
+    def _pick_samples(self, block: Block) -> Indices:
+        labels = list(zip(_each(block, block.subjects), _each(block, block.conditions), strict=True))
+        wanted = {label for label in set(labels) if self.wants(*label)}
+        samples = []
+        for index, (label, number) in enumerate(zip(labels, _each(block, block.numbers), strict=True)):
+            if label not in wanted:
+                continue
+            if not block.curated and (is_summary(number) or (is_summary(label[0]) and len(label[0]) > 3)):
+                self.skip("trials that summarise others", str(number if is_summary(number) else label[0]))
+            else:
+                samples.append(index)
+        return samples
+
+    def _pick_rows(self, block: Block) -> Indices:
+        if self.options.channels:
+            return pick_rows(block.rows, self.options.channels, block.place)
+        key = (*block.rows, *block.kinds.items(), block.curated)  # thousands of trials share their names
+        if key not in self._judged:
+            self._judged[key] = not_nodes(block)
+        reasons = self._judged[key]
+        if not (rows := [index for index, name in enumerate(block.rows) if name not in reasons]):
+            listing = _listing(reasons)
+            raise ValueError(f"every channel of {block.place} is bad or auxiliary: {listing}; pick some with channels=")
+        self._left_out |= reasons
+        return rows
+
+    def _without_rows_left_out(self, block: Block) -> Block:
+        """A channel that is bad in one recording is left out of all that are pooled with it."""
+        if self._left_out.keys().isdisjoint(block.rows):
+            return block
+        if not (rows := [index for index, name in enumerate(block.rows) if name not in self._left_out]):
+            raise ValueError(f"no channel is good in all of {self.place}; pick some with channels=")
+        return block.take(rows=rows)
 
     def _check_choice(self) -> None:
         subjects, place = self.options.subject, self.place
         if subjects:
-            find_names(subjects, _distinct([subject for subject, _ in self._seen]), "subject", place)
+            find_labels(subjects, distinct(subject for subject, _ in self._seen), "subject", place)
             place = f"subject {shorten(subjects)} of {place}"
         if self.options.condition:
-            known = [condition for subject, condition in self._seen if is_chosen(subject, subjects)]
-            find_names(self.options.condition, _distinct(known), "condition", place)
+            known = [condition for subject, condition in self._seen if is_chosen(subject, subjects, "subject")]
+            find_labels(self.options.condition, distinct(known), "condition", place)
 
     def _without_copies(self, blocks: list[Block]) -> list[Block]:
         """UCI's one zip holds some trials three times: in the small, the large and the full set."""
@@ -78,31 +133,99 @@ class Assembler:
                 self.skip("second copies of trials", block.place)
                 continue
             kept.append(block)
-            if any(block.subjects):  # without a subject, an equal number does not make it the same trial
+            if any(block.subjects) and block.numbers:  # an equal number alone does not make it the same trial
                 earlier.append(block)
         return kept
 
+    def _announce_omissions(self) -> None:
+        for what, names in self._skipped.items():
+            unique = list(dict.fromkeys(names))
+            warn(f"{self.place}: skipped {what} ({len(unique)}): {shorten(unique, 6)}")
+        if self._left_out:
+            warn(f"{self.place}: left out {_listing(self._left_out)}; pass channels= to choose yourself")
+
     def _announce_pooling(self, option: str, names: Sequence[str]) -> None:
-        if len(distinct := _distinct(names)) > 1:
-            warn(f"{self.place}: pooling {len(distinct)} {option}s ({shorten(distinct)}); pass {option}= to pick one")
+        one_was_picked = len(getattr(self.options, option) or ()) == 1
+        if len(pooled := distinct(names)) > 1 and not one_was_picked:
+            warn(f"{self.place}: pooling {len(pooled)} {option}s ({shorten(pooled)}); pass {option}= to pick one")
 
 
-def is_chosen(name: str, chosen: Sequence[str] | None) -> bool:
-    return chosen is None or fold(name) in map(fold, chosen)
+def _each(block: Block, labels: Sequence[Name]) -> Sequence[str]:
+    return list(map(str, labels)) or [""] * len(block.values)
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
-    return sorted({fold(name): name for name in sorted(set(names)) if name}.values(), key=natural_key)
+def _listing(reasons: dict[Name, str]) -> str:
+    return shorten((f"{name} ({reason})" for name, reason in reasons.items()), 20)
 
 
 def _order(block: Block) -> tuple[object, ...]:
-    labels = (*(block.subjects or [""])[:1], *(block.conditions or [""])[:1], *(block.numbers or [0])[:1])
-    return tuple(map(natural_key, (*labels, block.place)))
+    """Only numbered trials are sorted by condition. Other files keep the order of their names."""
+    condition, number = (_each(block, block.conditions)[0], block.numbers[0]) if block.numbers else ("", 0)
+    return tuple(map(natural_key, (_each(block, block.subjects)[0], condition, number, block.place)))
 
 
 def _checked(block: Block) -> Block:
     """A lone matrix is checked here, where its file is still known."""
+    for what, names in zip(("row", "column"), block.names, strict=False):
+        if len(unique := set(names)) < len(names):
+            repeated = [name for name, count in Counter(names).items() if count > 1]
+            raise ValueError(f"{block.place} has more than one {what} called {shorten(repeated)}")
+        if "" in unique and not block.curated:
+            raise ValueError(f"{block.place}: {what} {names.index('') + 1} has no name")
     if isinstance(block.values, np.ndarray) and len(block.values) == 1 and not np.isfinite(block.values).all():
         cell = describe_cell(np.argwhere(~np.isfinite(block.values[0]))[0].tolist(), block.names)
-        raise ValueError(f"{block.place}: the value at {cell} is missing or not finite")
+        advice = "channels= and window= pick the part that is complete"
+        raise ValueError(f"{block.place}: the value at {cell} is missing or not finite; {advice}")
     return block
+
+
+def _to_trials(blocks: list[Block], subjects: list[str], conditions: list[str]) -> Trials:
+    longest = max(blocks, key=lambda block: len(block.columns))
+    located = {fold(name): position for block in reversed(blocks) for name, position in block.positions.items()}
+    trials = Trials(
+        joined(blocks),
+        longest.names,
+        {str(name): located[fold(name)] for name in longest.rows if fold(name) in located},
+        sfreq=longest.sfreq if all(block.sfreq for block in blocks) else None,
+        subjects=subjects if any(subjects) else None,
+        conditions=conditions if any(conditions) else None,
+    )
+    trials._history = tuple(dict.fromkeys(phrase for block in blocks for phrase in block.history))
+    return trials
+
+
+def checked_finite(trials: Trials, place: str) -> Trials:
+    if trials.equal_lengths:
+        check_finite(trials.data, trials.names, place)
+    else:
+        for index, run in enumerate(trials.runs):
+            check_finite(run[None], trials.names, f"run {index} of {place}")
+    return trials
+
+
+def blocks_of(trials: Trials, place: str) -> list[Block]:
+    """Trials as blocks again, to pick from them or to join them to others."""
+    labels = trials.subjects or (), trials.conditions or ()
+    block = Block(
+        place,
+        None,
+        trials.names,
+        *labels,
+        positions=trials.positions,
+        sfreq=trials.sfreq,
+        history=trials._history,
+        curated=True,
+    )
+    if trials.equal_lengths:
+        return [replace(block, values=trials.data)]
+    return [
+        replace(
+            block,
+            place=f"sample {index} of {place}",
+            values=run[None],
+            names=[block.rows, block.columns[: run.shape[1]]],
+            subjects=block.subjects[index : index + 1],
+            conditions=block.conditions[index : index + 1],
+        )
+        for index, run in enumerate(trials.runs)
+    ]

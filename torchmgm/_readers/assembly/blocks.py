@@ -22,6 +22,21 @@ class Unread:
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """What happens during one continuous recording, counted in samples.
+
+    Attributes:
+        joins: the samples that do not follow on from the one before.
+        bad: the start, stop and label of each span to avoid.
+        events: gives each event's samples. It may have to read a whole channel.
+    """
+
+    joins: Sequence[int] = ()
+    bad: Sequence[tuple[float, float, str]] = ()
+    events: Callable[[], Mapping[str, Sequence[int]]] = dict
+
+
+@dataclass(frozen=True)
 class Block:
     """Samples of one shape.
 
@@ -31,6 +46,10 @@ class Block:
         names: for each mode; a ``range`` where the source has none.
         subjects, conditions, numbers: each sample's, or empty.
         kinds: row name to the channel type that the source states, in MNE's words, or to ``"bad"``.
+        history: short phrases for what was done to the data.
+        timeline: of a continuous recording, which is one sample until it is cut.
+        may_be_cut_short: the format would not show it, as text does not.
+        curated: the user has named these nodes, so all of them are meant.
     """
 
     place: str
@@ -41,6 +60,11 @@ class Block:
     numbers: Sequence[Name] = ()
     kinds: Mapping[Name, str] = field(default_factory=dict)
     positions: Mapping[str, Position] = field(default_factory=dict)
+    sfreq: float | None = None
+    history: tuple[str, ...] = ()
+    timeline: Timeline | None = None
+    may_be_cut_short: bool = False
+    curated: bool = False
 
     @property
     def rows(self) -> Sequence[Name]:
@@ -50,33 +74,40 @@ class Block:
     def columns(self) -> Sequence[Name]:
         return self.names[1]
 
+    def read(self, samples: Indices, rows: Indices, columns: Indices) -> Any:
+        """Those values: a view, unless the indices leave gaps or change the order."""
+        if isinstance(self.values, Unread):
+            return self.values.read(samples, rows, columns)
+        return self.values[:, :, as_slice(columns)][:, as_slice(rows)][as_slice(samples)]
+
     def take(
         self, samples: Indices | None = None, rows: Indices | None = None, columns: Indices | None = None
     ) -> "Block":
-        """That part, read. It is a view unless the indices leave gaps or change the order."""
+        """That part, with its values read."""
         samples = range(len(self.values)) if samples is None else samples
         rows = range(len(self.rows)) if rows is None else rows
         columns = range(len(self.columns)) if columns is None else columns
-        if isinstance(self.values, Unread):
-            values = self.values.read(samples, rows, columns)
-        else:
-            values = self.values[:, :, as_slice(columns)][:, as_slice(rows)][as_slice(samples)]
         return replace(
             self,
-            values=values,
-            names=[_at(self.rows, rows), _at(self.columns, columns), *self.names[2:]],
-            subjects=self.subjects and _at(self.subjects, samples),
-            conditions=self.conditions and _at(self.conditions, samples),
-            numbers=self.numbers and _at(self.numbers, samples),
+            values=self.read(samples, rows, columns),
+            names=[labels_at(self.rows, rows), labels_at(self.columns, columns), *self.names[2:]],
+            subjects=self.subjects and labels_at(self.subjects, samples),
+            conditions=self.conditions and labels_at(self.conditions, samples),
+            numbers=self.numbers and labels_at(self.numbers, samples),
+            timeline=None,
         )
+
+
+def unnamed(values: Any) -> list[range]:
+    return [range(size) for size in values.shape[1:]]
 
 
 def as_slice(indices: Indices) -> slice | list[int]:
     """A slice if the indices are consecutive, since that copies nothing."""
     whole = range(indices[0], indices[-1] + 1) if indices else range(0)
-    return slice(whole.start, whole.stop) if indices in (whole,) or indices == list(whole) else list(indices)
+    return slice(whole.start, whole.stop) if indices == whole or indices == list(whole) else list(indices)
 
 
-def _at(labels: Sequence[Any], indices: Indices) -> Sequence[Any]:
+def labels_at(labels: Sequence[Any], indices: Indices) -> Sequence[Any]:
     part = as_slice(indices)
     return labels[part] if isinstance(part, slice) else [labels[index] for index in part]

@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from torchmgm._base.validation import Name, shorten
 
 _DIGITS = re.compile(r"((?:^-)?[0-9]+(?:\.[0-9]+)?)")
+_PADDING = re.compile(r"^0+(?=[0-9]+$)")
 
 
 def fold(name: object) -> str:
@@ -18,15 +19,44 @@ def natural_key(name: Name) -> tuple[str | float, ...]:
     """Sorts numbers as numbers, also inside text: ``trial2`` comes before ``trial10``."""
     if not isinstance(name, str):
         return ("", name, "")
-    parts = _DIGITS.split(fold(name))
+    parts = _DIGITS.split(fold(name).replace("−", "-"))
     return tuple(float(part) if index % 2 else part for index, part in enumerate(parts))
 
 
+def distinct(names: Iterable[str]) -> list[str]:
+    return sorted({fold(name): name for name in sorted(set(names)) if name}.values(), key=natural_key)
+
+
 def find_names(wanted: Sequence[Name], known: Sequence[Name], what: str, place: str) -> list[int]:
-    """The index in ``known`` of each wanted name; an exact spelling wins over one in another case."""
-    exact = {str(name): index for index, name in enumerate(known)}
-    folded = {fold(name): index for index, name in enumerate(known)}
-    if unknown := [name for name in wanted if fold(name) not in folded]:
+    """The index in ``known`` of each wanted name. An exact spelling wins; ``1`` finds ``01`` as a last resort."""
+    spellings = (str, fold, lambda name: _PADDING.sub("", fold(name)))
+    tables = [(spell, {spell(name): index for index, name in enumerate(known)}) for spell in spellings]
+    found = [[table[spell(name)] for spell, table in tables if spell(name) in table] for name in wanted]
+    _refuse_unknown([name for name, indices in zip(wanted, found, strict=True) if not indices], known, what, place)
+    return [indices[0] for indices in found]
+
+
+def is_chosen(label: str, wanted: Sequence[str] | None, what: str) -> bool:
+    """Conditions and events match by tag as in MNE, so ``go`` finds ``go/late``. ``01`` finds subject ``sub-01``."""
+    if wanted is None:
+        return True
+    if what == "subject":
+        return not {fold(label), fold(label).removeprefix("sub-")}.isdisjoint(map(fold, wanted))
+    return any(_tags(name) <= _tags(label) for name in wanted)
+
+
+def find_labels(wanted: Sequence[str], known: Sequence[str], what: str, place: str) -> list[str]:
+    """The chosen subjects, conditions or events. Every wanted name must find one."""
+    unknown = [name for name in wanted if not any(is_chosen(label, [name], what) for label in known)]
+    _refuse_unknown(unknown, known, what, place)
+    return [label for label in known if is_chosen(label, wanted, what)]
+
+
+def _tags(label: str) -> set[str]:
+    return set(map(fold, label.split("/")))
+
+
+def _refuse_unknown(unknown: Sequence[Name], known: Sequence[Name], what: str, place: str) -> None:
+    if unknown:
         listing = f"it has {shorten(known, 130)}" if known else "it names none"
         raise ValueError(f"{place} has no {what} {shorten(map(repr, unknown))}; {listing}")
-    return [exact.get(str(name), folded[fold(name)]) for name in wanted]

@@ -1,36 +1,85 @@
-"""Which rows are nodes."""
+"""Which rows are nodes: by the types that the source states, and then by name."""
 
 import re
+from collections.abc import Sequence
 
-from torchmgm._base.validation import shorten
-from torchmgm._base.warnings import warn
-from torchmgm._readers.assembly.blocks import Block, Indices
+from torchmgm._base.validation import Name
+from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.assembly.names import fold
 
-_BRAIN_KINDS = {"eeg", "csd", "mag", "grad", "seeg", "ecog", "dbs", "hbo", "hbr"}
-# EDF, BrainVision and EEGLAB files often call every channel EEG, so that only its name tells.
-_AUXILIARY_NAME = re.compile(
-    r"[hvlr]?(eog|ecg|ekg|emg)|(sti|stim|status|trig|trigger|marker|event|resp|temp)(?![a-z])", re.IGNORECASE
+BRAIN_KINDS = frozenset(
+    ("eeg", "csd", "mag", "grad", "seeg", "ecog", "dbs", "hbo", "hbr", "fnirs_cw_amplitude", "fnirs_od")
 )
+_NEVER_NODES = {"bad", "stim", "eog", "ecg", "ref_meg", "chpi", "syst", "ias", "exci", "counter"}
+
+# These match from the start of a name whose words are parted by single spaces.
+_BOOKKEEPING = re.compile(
+    r"(sti|stim|stimulus|status|trig|triggers?|trg|[hu]trg|uppt|sclk|markers?|events?|annotations?|sync|counter|clock)"
+    r"( ?(\d|(channel|ch|id|code|index|type|value|name|date|duration|marker|hardware|int)(?![a-z])).*)?$"
+    r"|(original ?|lsl |unix )?time ?stamps?(?![a-z])|(times?|date ?time|(sample |row |packet )?(index|counter))$"
+    r"|(sample|packet|frame) ?(number|num|no|id)$|edf annotations|unnamed \d+$"
+)
+_EYES_AND_HEART = re.compile(r"[hvlr]?(eog|ecg|ekg)|.* [hvlr]?(eog|ecg|ekg)\d*$")
+_BESIDE_BRAIN = re.compile(
+    r"[lr]?emg|.* emg\d*$|(exg|erg|ana|bip|dc|add|hlc|hadc|hdac|uadc|udio) ?\d"
+    r"|(acc|accel|accelerometer|gyro|gyroscope|mag) ?[xyz]$"
+    r"|(resp|respiration|temp|temperature|gsr|eda|plet|pleth|ppg|pulse|hr|ibi|spo2|sao2|osat|airflow|chin|loc|roc"
+    r"|photic|photo|aux|right aux|misc|accel|accelerometer|gyro|gyroscope|[xyz] dir|analog|digital|other|not used"
+    r"|battery|interpolated|raw ?cq|cq|eq|hsi|mot|pow|pm|headbandon|validation|impedance|bursts|suppr"
+    r"|label|class|target)(?![a-z])"
+)
+_ELECTRODE = re.compile(
+    r"(eeg|meg|exg channel)(?![a-z])|m[lrz][cfopt]\d\d"
+    r"|(raw )?(fp|af|f|ft|fc|t|c|tp|cp|p|po|o)([1-9]|10|z)(?![a-z0-9])"
+)
+_SUMMARY = re.compile(
+    r"((grand|row|col|column|overall) ?)?"
+    r"(means?|average|avg|totals?|sums?|median|sd|std|stdev|sem|all|mittelwert|summe|gesamt|moyenne)"
+)
+_FEATURE = re.compile(r"min|max|var|variance|range|iqr|rms|skew|skewness|kurtosis|entropy|slope|energy|power")
 
 
-def choose_nodes(block: Block) -> Indices:
-    """The rows that are neither bad nor auxiliary."""
-    if not block.kinds:
-        return range(len(block.rows))
-    names, place = block.rows, block.place
-    kinds = [block.kinds[name] for name in names]
-    has_brain = not _BRAIN_KINDS.isdisjoint(kinds)
-    reasons = {}
-    for name, kind in zip(names, kinds, strict=True):
-        if kind == "bad":
-            reasons[name] = "bad"
-        elif kind not in _BRAIN_KINDS and (has_brain or kind in ("stim", "eog", "ecg")):
-            reasons[name] = kind
-        elif has_brain and _AUXILIARY_NAME.match(str(name)):
-            reasons[name] = "by its name"
-    listing = shorten((f"{name} ({reason})" for name, reason in reasons.items()), 20)
-    if len(reasons) == len(names):
-        raise ValueError(f"every channel of {place} is bad or auxiliary: {listing}; pick some with channels=")
-    if reasons:
-        warn(f"{place}: left out {listing}; pass channels= to choose yourself")
-    return [row for row, name in enumerate(names) if name not in reasons]
+def not_nodes(block: Block) -> dict[Name, str]:
+    """The rows to leave out, each with its reason."""
+    if isinstance(block.rows, range) or block.curated:
+        return {}
+    has_brain = not BRAIN_KINDS.isdisjoint(block.kinds.values())
+    reasons = {
+        name: kind
+        for name in block.rows
+        if (kind := block.kinds.get(name)) and kind not in BRAIN_KINDS and (has_brain or kind in _NEVER_NODES)
+    }
+    reasons |= dict.fromkeys(summaries(block.rows), "a summary")
+    words = {name: _words(name) for name in block.rows if name not in reasons}
+    # Among electrodes a temperature is an extra; among weather readings it is a node.
+    patterns = [_BOOKKEEPING, _EYES_AND_HEART]
+    if has_brain or sum(map(is_electrode, words)) > 1:
+        patterns.append(_BESIDE_BRAIN)
+    for pattern in patterns:
+        matching = [name for name, text in words.items() if pattern.match(text)]
+        if len(matching) < len(words):  # twelve ECG leads and nothing else are the nodes
+            reasons |= dict.fromkeys(matching, "by its name")
+            words = {name: text for name, text in words.items() if name not in reasons}
+    return {name: reasons[name] for name in block.rows if name in reasons}
+
+
+def is_electrode(name: Name) -> bool:
+    return bool(_ELECTRODE.match(fold(re.sub(r"[\W_]+", " ", str(name)))))
+
+
+def is_summary(name: Name) -> bool:
+    return isinstance(name, str) and bool(_SUMMARY.fullmatch(_words(name)))
+
+
+def summaries(names: Sequence[Name]) -> list[Name]:
+    """The likes of Mean and Total, unless the names are mostly statistics, as a table of features has."""
+    found: list[Name] = [name for name in names if isinstance(name, str) and is_summary(name)]
+    if not found:
+        return []
+    features = sum(bool(_FEATURE.fullmatch(_words(name))) for name in names)
+    return [] if 2 * (len(found) + features) > len(names) + (not features) or len(found) == len(names) else found
+
+
+def _words(name: Name) -> str:
+    """Clinical systems and headsets put EEG or POL before every name, and the reference after it."""
+    return re.sub(r"^(eeg|pol) (?=\D)| (ref|le)$", "", fold(re.sub(r"[\W_]+", " ", str(name))))

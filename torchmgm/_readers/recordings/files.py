@@ -1,71 +1,60 @@
 """EEG and MEG files, which MNE reads for us."""
 
+import importlib.util
 import re
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from torchmgm._base.warnings import warn
+from torchmgm._readers import bids
+from torchmgm._readers.archives import check_gzip
 from torchmgm._readers.assembly.blocks import Block
-from torchmgm._readers.errors import failures_reported, require
+from torchmgm._readers.errors import averaged, failures_reported, require
 from torchmgm._readers.options import Options
-from torchmgm._readers.recordings.objects import from_mne
+from torchmgm._readers.recordings import edf
 
-_INSTALL = "mne pymatreader"
-_X_TO_THE_NOSE = ("als", "4d", "bti", "ctf", "eeglab")
+INSTALL = "mne pymatreader"
 
 # MNE only warns of a file that ends early, and goes on with what there is.
-_DAMAGE = re.compile(
-    r"Invalid tag with only|Number of records from the header does not match|FIF tag directory missing"
-)
+_WRONG_LENGTH = "Number of records from the header does not match"
+_DAMAGE = re.compile(f"Invalid tag with only|{_WRONG_LENGTH}|FIF tag directory missing")
 _HARMLESS = re.compile(
-    r"naming conventions|without an info dict|does not have an elec or grad|Cannot guess the correct type"
-    r"|multiple events|Estimated head radius"
+    r"naming conventions|multiple events|Estimated head radius|'boundary' events|Did not find any|participants\.tsv"
+    r"|Unable to map the following column|The unit for channel|not a MNE-Python coordinate frame"
 )
+_RAW_SUFFIX = re.compile(r"_(eeg|meg|ieeg|nirs)\.")
+# Catching warnings changes the whole process, and a study's subjects may be read side by side.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-def read_recording(path: Path, options: Options) -> Block:
-    """A ``.fif``, ``.set``, ``.edf``, ``.bdf`` or ``.vhdr`` file, continuous or in epochs."""
-    mne = require("mne", str(path), _INSTALL)
-    with _reading(mne, path):
-        if path.suffix.lower() == ".set":
-            recording = _read_eeglab(mne, path)
-        elif path.suffix.lower() == ".vhdr":
-            recording = _read_brainvision(mne, path)
-        elif path.suffix.lower() in (".edf", ".bdf"):
-            # Read lazily, channels of a lower rate would be resampled trial by trial, with edge artefacts.
-            recording = mne.io.read_raw(path, preload=True)
-        else:
-            recording = _read_fif(mne, path)
-    return from_mne(recording, options, str(path))
+def read_recording(path: Path, options: Options) -> list[Block]:
+    """Any file or folder that ``mne.io.read_raw`` reads, or epochs in a ``.fif`` or ``.set`` file."""
+    mne = require("mne", str(path), INSTALL)
+    from torchmgm._readers.recordings.objects import from_mne
+
+    is_edf = path.suffix.lower() in (".edf", ".bdf")
+    if path.suffix.lower() == ".gz":
+        check_gzip(path)
+    with _reading(mne, path, _WRONG_LENGTH if is_edf and edf.has_unknown_length(path) else None):
+        recording = _READERS.get(path.name.lower().removesuffix(".gz").rpartition(".")[2], _read_any)(mne, path)
+        if isinstance(recording, mne.io.BaseRaw):
+            if is_edf and (pauses := edf.pauses(path)):
+                recording.annotations.append(pauses, [0] * len(pauses), ["boundary"] * len(pauses))
+            recording = _with_sidecars(recording, path)
+            if is_edf or path.suffix.lower() == ".gdf":
+                # Read lazily, channels of a lower rate would be resampled trial by trial, with edge artefacts.
+                recording.load_data()
+    if recording is None:
+        raise averaged(str(path))
+    return [from_mne(recording, options, str(path))]
 
 
-def read_fieldtrip(path: Path, key: str, options: Options) -> Block:
-    """A FieldTrip structure of trials, or of one continuous stretch that ``duration`` then cuts."""
-    mne = require("mne", f"the FieldTrip file {path}", _INSTALL)
-    pymatreader = require("pymatreader", f"the FieldTrip file {path}", _INSTALL)
-    with failures_reported(str(path)):
-        structure = pymatreader.read_mat(path, variable_names=[key], ignore_fields=["cfg"])[key]
-        trials = structure["trial"]
-        shapes = [trial.shape for trial in trials] if isinstance(trials, list) else []
-    for number, shape in enumerate(shapes, 1):
-        if shape != shapes[0]:
-            raise ValueError(f"{path}: trial {number} has shape {shape}, but trial 1 has {shapes[0]}")
-    continuous = not shapes and trials.ndim == 2
-    with _reading(mne, path):
-        read = mne.io.read_raw_fieldtrip if continuous else mne.read_epochs_fieldtrip
-        recording = read(path, info=None, data_name=key)
-        # MNE calls a channel without a position misc, which here does not mean that it is auxiliary.
-        kinds = dict(zip(recording.ch_names, recording.get_channel_types(), strict=True))
-        unplaced = {name: "eeg" for name, kind in kinds.items() if kind == "misc"}
-        recording.set_channel_types(unplaced, on_unit_change="ignore")
-    loaded = from_mne(recording, replace(options, key=None), str(path))
-    if str(structure.get("elec", {}).get("coordsys")).lower() in _X_TO_THE_NOSE:  # MNE does not turn these
-        return replace(loaded, positions={name: (-y, x, z) for name, (x, y, z) in loaded.positions.items()})
-    return loaded
+def _read_any(mne: Any, path: Path) -> Any:
+    return mne.io.read_raw(path)
 
 
 def _read_fif(mne: Any, path: Path) -> Any:
@@ -74,7 +63,13 @@ def _read_fif(mne: Any, path: Path) -> Any:
     except ValueError as error:
         if not re.search("Could not find (processed|epochs|event) data", str(error)):
             raise
-    return mne.io.read_raw_fif(path)
+    try:
+        return mne.io.read_raw_fif(path, allow_maxshield=True)
+    except ValueError:
+        with suppress(ValueError):
+            if mne.read_evokeds(path):
+                return None
+        raise
 
 
 def _read_eeglab(mne: Any, path: Path) -> Any:
@@ -89,6 +84,8 @@ def _read_eeglab(mne: Any, path: Path) -> Any:
 def _read_brainvision(mne: Any, path: Path) -> Any:
     """MNE takes the length from the size of the data file, and so misses that it was cut short."""
     raw, header = mne.io.read_raw_brainvision(path), path.read_text("latin-1")
+    if re.search(r"^Averaged=YES", header, re.MULTILINE | re.IGNORECASE):
+        return None
     declared = re.search(r"^DataPoints=(\d+)", header, re.MULTILINE)
     if declared and int(declared[1]) > raw.n_times:
         raise ValueError(f"it has {raw.n_times} of the {declared[1]} samples that its header declares")
@@ -99,16 +96,43 @@ def _read_brainvision(mne: Any, path: Path) -> Any:
     return raw
 
 
+# Each gives None for averaged data.
+_READERS = {"fif": _read_fif, "set": _read_eeglab, "vhdr": _read_brainvision}
+
+
+def _with_sidecars(raw: Any, path: Path) -> Any:
+    """In a BIDS data set, the tables beside a recording state its channel types, bad channels and events."""
+    path = path.absolute()
+    if not bids.is_data(path) or (root := bids.root_of(path)) is None or not _RAW_SUFFIX.search(path.name):
+        return raw
+    if importlib.util.find_spec("mne_bids") is None:
+        warn(f"{path}: its BIDS channel types and events were not read; pip install mne-bids")
+        return raw
+    import mne_bids
+
+    described = mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(path, check=False).update(root=root))
+    # mne-bids drops the file's own annotations, and with them its joins.
+    known = set(described.annotations.description)
+    for note in raw.annotations:
+        if note["description"] not in known:
+            described.annotations.append(note["onset"], note["duration"], note["description"])
+    return described
+
+
 @contextmanager
-def _reading(mne: Any, path: Path) -> Iterator[None]:
+def _reading(mne: Any, path: Path, excused: str | None) -> Iterator[None]:
     """Silence MNE's log, and pass on those of its warnings that matter with the file's name."""
     with failures_reported(str(path)):
-        with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+        with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
             warnings.simplefilter("always")
             yield
         messages = [" ".join(str(each.message).split()) for each in caught if each.category is RuntimeWarning]
+        messages = [message for message in messages if not (excused and excused in message)]
         if damage := next(filter(_DAMAGE.search, messages), None):
             raise ValueError(damage.split(". ")[0])
     for message in dict.fromkeys(messages):
         if not _HARMLESS.search(message):
             warn(f"{path}: {message}")
+    for each in caught:
+        if each.category.__module__.startswith("torchmgm"):  # ours, perhaps from another thread
+            warn(str(each.message), each.category)

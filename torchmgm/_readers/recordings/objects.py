@@ -1,62 +1,74 @@
-"""From MNE's ``Epochs`` and ``Raw`` to blocks. The user's object is never changed."""
+"""From MNE's recordings, epochs and spectra to blocks. The user's object is never changed."""
 
 import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import mne
 import numpy as np
 
-from torchmgm._base.validation import shorten
+from torchmgm._base.validation import Name, as_samples, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Position
-from torchmgm._readers.assembly.blocks import Block, Indices, Unread, as_slice
-from torchmgm._readers.assembly.names import find_names
-from torchmgm._readers.errors import failures_reported
+from torchmgm._readers.assembly.blocks import Block, Indices, Timeline, Unread, as_slice
+from torchmgm._readers.errors import averaged, failures_reported
 from torchmgm._readers.options import Options
+from torchmgm._readers.recordings.events import find_events
 
 _REASONS = {"NO_DATA": "starts before the recording", "TOO_SHORT": "ends after the recording"}
+# As MNE, EEGLAB and BrainVision mark the places where recordings were joined or paused.
+JOIN = re.compile(r"edge\b|(bad[ _]|.*/)?boundary$|(.*/)?new segment", re.IGNORECASE)
 
 
-def from_mne(recording: Any, options: Options, place: str) -> Block:
-    import mne
+def from_mne(source: Any, options: Options, place: str, one_of_several: bool = False) -> Block:
+    """An average is a sample only as ``one_of_several``."""
+    if isinstance(source, mne.io.BaseRaw):
+        options.allow("subject", "condition", "event", "duration", source=f"the continuous data of {place}")
+        return _from_raw(source, place)
+    options.allow("subject", "condition", source=f"the epochs of {place}")
+    if isinstance(source, mne.BaseEpochs):
+        return _from_epochs(source if source.preload else _read_from_disk(source, place), place)
+    has_trials = hasattr(source, "events")
+    if not (has_trials or one_of_several or isinstance(source, mne.time_frequency.RawTFR)):
+        raise averaged(place)
+    return _from_transform(source, has_trials, place)
 
-    with mne.use_log_level("error"):
-        if isinstance(recording, mne.BaseEpochs):
-            options.allow("condition", source=f"the epochs of {place}")
-            return _from_epochs(recording, place)
-        options.allow("event", "duration", source=f"the continuous data of {place}")
-        if options.event and options.window and not options.duration:
-            return _from_epochs(_cut_at_events(mne, recording, options, place), place)
-        if options.duration and not options.event:
-            return _from_epochs(_cut_evenly(mne, recording, options.duration, place), place)
-        raise ValueError(
-            f"{place} is continuous: cut it with duration=, or with event= and window=(start, stop); "
-            f"its events: {shorten(map(repr, _events(mne, recording, place)), 20) or 'none'}"
-        )
+
+def _from_raw(raw: Any, place: str) -> Block:
+    def read(_: Indices, rows: Indices, columns: Indices) -> np.ndarray:
+        if raw.preload:  # get_data would copy it
+            return raw._data[None, :, as_slice(columns)][:, as_slice(rows)]
+        with failures_reported(place):
+            return raw.get_data(list(rows), columns[0], columns[-1] + 1, verbose="error")[None]
+
+    rate, notes = raw.info["sfreq"], raw.annotations
+    # Files keep onsets in single precision or to the millisecond, and EEGLAB puts a join between two samples.
+    starts, lengths = (notes.onset - raw.first_time) * rate, notes.duration * rate
+    joins, bad = [], []
+    for start, length, label in zip(starts, lengths, map(str, notes.description), strict=True):
+        if JOIN.match(label):
+            joins.append(math.floor(start + 0.75))
+        if label.lower().startswith("bad") and (length or not JOIN.match(label)):
+            bad.append((round(start, 2), round(start + length, 2), label))
+    timeline = Timeline([join for join in joins if 0 < join < raw.n_times], bad, partial(find_events, raw, place))
+    return replace(_described(raw, Unread(1, read), [raw.times], place), timeline=timeline)
 
 
 def _from_epochs(epochs: Any, place: str) -> Block:
-    if not epochs.preload:
-        epochs = _read_from_disk(epochs, place)
-    label_of = {code: label for label, code in epochs.event_id.items()}
-    if not (labels := [label_of.get(code, str(code)) for code in epochs.events[:, 2]]):
-        raise ValueError(f"no trials are left in {place}")
-
     def read(samples: Indices, rows: Indices, columns: Indices) -> np.ndarray:
         return epochs.get_data(picks=list(rows), item=list(samples), verbose="error")[:, :, as_slice(columns)]
 
-    kinds = dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
-    return Block(
-        place,
-        Unread(len(labels), read),
-        [epochs.ch_names, epochs.times.round(9).tolist()],
-        conditions=labels,
-        kinds=kinds | dict.fromkeys(epochs.info["bads"], "bad"),
-        positions=_positions(epochs.info),
-    )
+    if not len(epochs.events):
+        raise ValueError(f"no trials are left in {place}")
+    return _described(epochs, Unread(len(epochs.events), read), [epochs.times], place)
 
 
 def _read_from_disk(lazy: Any, place: str) -> Any:
-    with failures_reported(place):
+    with failures_reported(place), mne.use_log_level("error"):
         epochs = lazy.copy().load_data()
     if lost := sorted(set(lazy.selection) - set(epochs.selection)):
         reasons = sorted({_REASONS.get(reason, reason) for index in lost for reason in epochs.drop_log[index]})
@@ -64,57 +76,58 @@ def _read_from_disk(lazy: Any, place: str) -> Any:
     return epochs
 
 
+def _from_transform(source: Any, has_trials: bool, place: str) -> Block:
+    """A spectrum, a time-frequency decomposition or an average."""
+    axes = [getattr(source, name) for name in ("freqs", "times") if hasattr(source, name)]
+    values = source.get_data(picks=np.arange(len(source.ch_names)))
+    if np.iscomplexobj(values) or values.ndim != has_trials + 1 + len(axes):
+        raise ValueError(f"{place} holds complex values, tapers or segments; compute it again as averaged power")
+    block = _described(source, as_samples(values if has_trials else values[None]), axes, place)
+    return block if hasattr(source, "times") else replace(block, sfreq=None)
+
+
+def _described(source: Any, values: Any, axes: Sequence[np.ndarray], place: str) -> Block:
+    info = source.info
+    kinds: dict[Name, str] = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+    subject = str((info.get("subject_info") or {}).get("his_id") or "")
+    return Block(
+        place,
+        values,
+        [list(info["ch_names"]), *(np.round(axis, 9).tolist() for axis in axes)],
+        subjects=[subject] * len(values) if subject.strip("X") else (),  # EDF writes X for what is not known
+        conditions=_conditions(source) if hasattr(source, "events") else (),
+        kinds=kinds | dict.fromkeys(info["bads"], "bad"),
+        positions=_positions(info),
+        sfreq=info["sfreq"],
+        history=_history(info),
+    )
+
+
+def _conditions(epochs: Any) -> list[str]:
+    labels = defaultdict(list)
+    for label, code in epochs.event_id.items():
+        labels[code].append(label)
+    return ["/".join(labels[code]) or str(code) for code in epochs.events[:, 2]]
+
+
 def _positions(info: Any) -> dict[str, Position]:
-    """MNE marks an unknown position with NaN or zeros."""
-    located = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
-    return {name: tuple(xyz) for name, xyz in located.items() if np.isfinite(xyz).all() and xyz.any()}
+    """MNE marks an unknown position with NaN or zeros, and keeps MEG sensors in the device's frame."""
+    positions = {}
+    for channel in info["chs"]:
+        position = channel["loc"][:3]
+        if np.isfinite(position).all() and position.any():
+            if channel["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_DEVICE and info["dev_head_t"]:
+                position = mne.transforms.apply_trans(info["dev_head_t"], position)
+            positions[channel["ch_name"]] = tuple(position)
+    return positions
 
 
-def _events(mne: Any, raw: Any, place: str) -> dict[str, np.ndarray]:
-    """The sample numbers of each annotation, and of each code on the stimulus channel."""
-    with failures_reported(place):
-        labels = sorted(set(map(str, raw.annotations.description)))
-        codes = {label: code for code, label in enumerate(labels, 1)}
-        marks = mne.events_from_annotations(raw, codes, regexp=None)[0]
-        events = {label: marks[marks[:, 2] == code, 0] for label, code in codes.items()}
-        if "stim" in raw.get_channel_types():
-            # BioSemi keeps the amplifier's status in the bits above the trigger's sixteen.
-            mask = 2**16 - 1 if "Status" in raw.ch_names else None
-            pulses = mne.find_events(raw, shortest_event=1, initial_event=True, mask=mask)
-            events = {str(code): pulses[pulses[:, 2] == code, 0] for code in np.unique(pulses[:, 2])} | events
-    return events
-
-
-def _cut_at_events(mne: Any, raw: Any, options: Options, place: str) -> Any:
-    assert options.event is not None
-    assert options.window is not None
-    events, (start, stop), rate = _events(mne, raw, place), options.window, raw.info["sfreq"]
-    known = list(events)
-    codes = {known[index]: index + 1 for index in find_names(options.event, known, "event", place)}
-    marks = np.array(sorted((sample, 0, code) for label, code in codes.items() for sample in events[label]))
-    if not stop - start < raw.times[-1]:
-        raise ValueError(f"window ({start:g}, {stop:g}) is longer than the {raw.times[-1]:g} s of {place}")
-    first, last = math.ceil(round(start * rate, 6)), math.floor(round(stop * rate, 6))
-    if last <= first:
-        raise ValueError(f"window ({start:g}, {stop:g}) holds fewer than two samples of {place} at {rate:g} Hz")
-    gaps = np.diff(marks[:, 0])
-    if (gaps == 0).any():
-        time = (marks[gaps.argmin(), 0] - raw.first_samp) / rate
-        raise ValueError(f"{place} has two of the chosen events at {time:g} s, which would be one trial twice")
-    if overlaps := int((gaps < last - first).sum()):
-        warn(f"{place}: {overlaps} trials overlap the next, so they are not independent; shorten the window")
-    return mne.Epochs(raw, marks, codes, first / rate, last / rate, baseline=None, proj=False)
-
-
-def _cut_evenly(mne: Any, raw: Any, duration: float, place: str) -> Any:
-    rate = raw.info["sfreq"]
-    length = round(duration * rate)
-    if not 2 <= length <= raw.n_times:
-        raise ValueError(
-            f"duration must be from {2 / rate:g} to {raw.n_times / rate:g} s for {place}, got {duration:g}"
-        )
-    count, rest = divmod(raw.n_times, length)
-    if rest:
-        warn(f"{place}: left out the last {rest / rate:g} s, which do not fill a trial")
-    marks = np.array([(raw.first_samp + index * length, 0, 1) for index in range(count)])
-    return mne.Epochs(raw, marks, tmin=0, tmax=(length - 1) / rate, baseline=None, proj=False)
+def _history(info: Any) -> tuple[str, ...]:
+    phrases = []
+    if any(record.get("max_info", {}).get("sss_info") for record in info["proc_history"]):
+        phrases.append("MaxFilter")
+    if info["highpass"]:
+        phrases.append(f"a high-pass filter at {info['highpass']:.4g} Hz")
+    if info["lowpass"] and info["lowpass"] < 0.75 * info["sfreq"] / 2:
+        phrases.append(f"a low-pass filter at {info['lowpass']:.4g} Hz")
+    return tuple(phrases)

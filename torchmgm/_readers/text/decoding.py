@@ -15,8 +15,8 @@ _MARKS = (
 
 
 def decode(content: bytes, place: str, encoding: str | None = None) -> str:
-    """The text with ``\\n`` line ends. What the file marks wins over ``encoding``."""
-    encoding = _marked_encoding(content) or encoding
+    """The text with ``\\n`` line ends. Only a byte-order mark wins over ``encoding``."""
+    encoding = _marked_encoding(content) or encoding or _unmarked_utf16(content)
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -37,14 +37,15 @@ def decode(content: bytes, place: str, encoding: str | None = None) -> str:
 
 def preview(head: bytes) -> str:
     """The start of any file as text, good enough to tell its format."""
-    return _tidy(head.decode(_marked_encoding(head) or "utf-8", errors="replace"))
+    return _tidy(head.decode(_marked_encoding(head) or _unmarked_utf16(head) or "utf-8", errors="replace"))
 
 
 def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero halves of digits and Latin letters.
+    return next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """It shows in the zero halves of digits and Latin letters."""
     even, odd = content[0:200:2], content[1:200:2]
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if letters.count(0) < len(zeros) / 2 < zeros.count(0):

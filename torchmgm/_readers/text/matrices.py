@@ -1,112 +1,168 @@
-"""One matrix a file or a frame, with or without names along its edges."""
+"""Which way round a matrix is stored, and whether numbers along its edges are names."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from torchmgm._base.validation import Name, shorten
 from torchmgm._base.warnings import warn
+from torchmgm._readers.assembly.assembler import Assembler
 from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.assembly.nodes import is_summary
+from torchmgm._readers.assembly.times import read_times
 from torchmgm._readers.options import Options
-from torchmgm._readers.text.headers import names_an_axis
-from torchmgm._readers.text.sheets import Sheet, is_missing, is_number, to_names
+from torchmgm._readers.text.clocks import as_recording
+from torchmgm._readers.text.labels import rate_of, to_names
+
+_AS_STORED, _TRANSPOSED = "axes=('row', 'col')", "axes=('col', 'row')"
 
 
-def matrix_from_sheet(sheet: Sheet) -> Block:
-    titles = 0
-    while titles < len(sheet.cells) - 1 and _is_title(sheet.cells[titles]):
-        titles += 1
-    title, sheet = sheet.rows(slice(titles)), sheet.rows(slice(titles, None)).trimmed()
-    top, has_header, has_index = _edges(sheet)
-    if titles and has_index and not has_header:  # it could as well be a channel without values
-        warn(f"{title.where(-1)}: skipped {title.cells[-1, 0].strip()!r} as a title")
-    body = sheet.rows(slice(int(has_header), None))
-    values = body.numbers(slice(int(has_index), None))
-    rows = to_names(body.cells[:, 0]) if has_index else range(values.shape[0])
-    columns = to_names(top[int(has_index) :]) if has_header else range(values.shape[1])
-    return Block(sheet.place, values[None], [rows, columns])
+@dataclass(frozen=True)
+class Matrix:
+    """One sample as it stands on the page.
+
+    Attributes:
+        time_down: whether the lines are times, if a title says so.
+        unit: how many seconds one of the times is.
+        is_stated: the format fixes ``time_down``.
+        is_named_by_rule: it is text, whose first row may be a header of numbers.
+    """
+
+    block: Block
+    time_down: bool | None = None
+    unit: float | None = None
+    is_stated: bool = False
+    is_named_by_rule: bool = False
 
 
-def matrix_from_frame(frame: pd.DataFrame, place: str) -> Block:
-    try:
-        values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{place} must hold only numbers, with the names in its index ({error})") from None
-    return Block(place, values[None], [to_names(map(str, frame.index)), to_names(map(str, frame.columns))])
+@dataclass(frozen=True)
+class Layout:
+    """What holds for all matrices of a source. Recordings each have their own clock, and may be cut."""
+
+    has_header: bool = False
+    has_index: bool = False
+    time_down: bool = False
+    are_recordings: bool = False
 
 
-def oriented(matrices: list[Block], options: Options, place: str) -> Iterator[Block]:
-    transposed = options.axis_order(3, f"the matrices in {place}") == [0, 2, 1]
-    if options.axes and "sample" in options.axes[1:]:
-        raise ValueError(f"each matrix in {place} is one sample, so axes must be ('col', 'row') or left out")
-    for matrix in matrices:
-        if not matrix.values.size:
-            raise ValueError(f"{matrix.place} holds no values")
-        _check_names(matrix.rows, "row", matrix.place)
-        _check_names(matrix.columns, "column", matrix.place)
-        yield _transpose(matrix) if transposed else matrix
+def find_layout(
+    matrices: Sequence[Matrix], options: Options, place: str, alone: bool = False, others: Iterable[Matrix] = ()
+) -> Layout:
+    """``others`` are read only if nothing else shows which axis varies in length."""
+    blocks = [matrix.block for matrix in matrices]
+    has_header = all(matrix.is_named_by_rule for matrix in matrices) and _first_rows_are_names(blocks, "row", place)
+    blocks = [_transpose(_without_first_row(block) if has_header else block) for block in blocks]
+    has_index = _first_rows_are_names(blocks, "column", place)
+    blocks = [_transpose(_without_first_row(block) if has_index else block) for block in blocks]
+    if options.axes:
+        time_down = options.axis_order(3, f"the matrices in {place}") == [0, 2, 1]
+        if "sample" in options.axes[1:]:
+            raise ValueError(f"each matrix in {place} is one sample, so axes must be ('col', 'row') or left out")
+    elif matrices[0].is_stated:
+        time_down = bool(matrices[0].time_down)
+    else:
+        lengths = (len(matrix.block.rows) - has_header for matrix in itertools.chain(matrices, others))
+        time_down = _runs_down(blocks, matrices[0].time_down, lengths, place, alone)
+    clocks = [block.rows if time_down else block.columns for block in blocks]
+    start_apart = len({times[0] for times in clocks}) == len(clocks) > 1 and len(set(map(frozenset, clocks))) > 1
+    repeat = matrices[0].time_down is not None and any(len(set(times)) < len(times) for times in clocks)
+    return Layout(has_header, has_index, time_down, alone or bool(options.duration) or start_apart or repeat)
 
 
-def with_numeric_names(matrices: list[Block], place: str) -> list[Block]:
-    """A first row or column that rises, and is the same in every file, is times or an index and not data."""
-    for edge in ("row", "column"):
-        if _share_a_rising_first_row(matrices):
-            names = to_names(map(str, matrices[0].values[0, 0]))
-            warn(f"{place}: took the first {edge} ({shorten(names, 3)}) as names, since every file has it")
-            matrices = [_without_first_row(matrix, names) for matrix in matrices]
-        matrices = [_transpose(matrix) for matrix in matrices]
-    return matrices
+def arrange(matrix: Matrix, layout: Layout, assembler: Assembler) -> Block:
+    """The matrix with its channels as rows."""
+    block = _without_first_row(matrix.block) if layout.has_header else matrix.block
+    if layout.has_index:
+        block = _transpose(_without_first_row(_transpose(block)))
+    if not block.values.size:
+        raise ValueError(f"{block.place} holds no values")
+    block = _transpose(block) if layout.time_down else block
+    is_time_last = matrix.time_down in (None, layout.time_down) or not matrix.time_down
+    if not is_time_last:
+        return replace(block, sfreq=None)
+    block = assembler.without_summary_columns(replace(block, kinds={**block.kinds, **_counters(block)}))
+    if layout.are_recordings:
+        return as_recording(block, matrix.unit)
+    return replace(block, sfreq=block.sfreq or rate_of(block.columns, matrix.unit))
 
 
-def _share_a_rising_first_row(matrices: list[Block]) -> bool:
-    first = matrices[0].values[:, :1]
-    unnamed = all(isinstance(matrix.columns, range) for matrix in matrices)
-    shared = len(matrices) > 1 and all(np.array_equal(matrix.values[:, :1], first) for matrix in matrices)
-    return unnamed and shared and first.size > 1 and bool((np.diff(first) > 0).all())
-
-
-def _without_first_row(matrix: Block, columns: Sequence[Name]) -> Block:
-    rows = matrix.rows[:-1] if isinstance(matrix.rows, range) else matrix.rows[1:]
-    return replace(matrix, values=matrix.values[:, 1:], names=[rows, columns])
-
-
-def _transpose(matrix: Block) -> Block:
-    return replace(matrix, values=matrix.values.swapaxes(1, 2), names=matrix.names[::-1])
-
-
-def _edges(sheet: Sheet) -> tuple[list[str], bool, bool]:
-    """The first row, whether it holds names, and whether the first column does."""
-    corner, *top = sheet.cells[0]
-    corner, left_is_text = corner.removeprefix("# "), _is_text(sheet.cells[1:, 0])  # savetxt writes "# "
-    if names_an_axis(corner):
-        return [corner, *top], True, True
-    if not corner.strip() and (left_is_text or _could_be_header(top)):  # otherwise a value is missing
-        return [corner, *top], True, True
-    if corner.strip() and top and not top[-1].strip() and (left_is_text or _is_text([corner, *top[:-1]])):
-        return ["", corner, *top[:-1]], True, True  # R's write.table leaves the corner out
-    return [corner, *top], _is_text(top), left_is_text
-
-
-def _is_title(row: Sequence[str]) -> bool:
-    filled = [cell for cell in row if cell.strip()]
-    if is_number(filled[0]) or is_missing(filled[0]):
+def _runs_down(blocks: list[Block], titled: bool | None, lengths: Iterable[int], place: str, alone: bool) -> bool:
+    """Several matrices of one shape are taken as they stand. Otherwise names decide, or else the longer side."""
+    first = blocks[0]
+    by_names = _names_put_time_down(first) if titled is None else titled
+    is_tall = all(len(block.rows) > len(block.columns) for block in blocks)
+    if by_names is False or (by_names is None and not is_tall):
         return False
-    return len(filled) == 1 < len(row) or (len(filled) < len(row) - 1 and not any(map(is_number, filled)))
+    known = iter(lengths) if by_names else (len(block.rows) for block in blocks)
+    if alone or any(length != len(first.rows) for length in known):
+        if by_names is None:
+            warn(f"{place}: took time to run down the page, the longer side; pass {_AS_STORED} if channels do")
+        return True
+    if titled or (is_tall and not isinstance(first.columns, range) and isinstance(first.columns[0], str)):
+        warn(
+            f"{place}: the lines of each table are read as rows, but they look like times; pass {_TRANSPOSED} "
+            f"to make {shorten(first.columns, 3)} the rows, or {_AS_STORED} to keep them"
+        )
+    return False
 
 
-def _is_text(cells: Sequence[str] | np.ndarray) -> bool:
-    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+def _names_put_time_down(block: Block) -> bool | None:
+    def names_things(names: Sequence[object]) -> bool:
+        plain = [name for name in names if isinstance(name, str) and not is_summary(name)]
+        return bool(plain) and read_times(plain) is None
+
+    if names_things(block.rows):
+        return False
+    return True if names_things(block.columns) else None
 
 
-def _could_be_header(cells: Sequence[str]) -> bool:
-    return not all(map(is_number, cells)) or bool((np.diff(to_names(cells)) > 0).all())
+def _first_rows_are_names(blocks: list[Block], edge: str, place: str) -> bool:
+    """Times, an index or the numbers of regions, where no empty corner or title marks them."""
+    if not all(isinstance(block.columns, range) and len(block.rows) > 1 and block.may_be_cut_short for block in blocks):
+        return False
+    first = blocks[0].values[0, 0]
+    is_shared = len(blocks) > 1 and all(np.array_equal(block.values[0, 0], first) for block in blocks)
+    rises = first.size > 1 and bool((np.diff(first) > 0).all())
+    found = (is_shared and rises) or 2 * sum(_stands_out(block.values[0]) for block in blocks) > len(blocks)
+    if found:
+        names = shorten(to_names(first[:3]))
+        warn(f"{place}: took the first {edge} ({names}, ...) as names, since it is unlike the measurements")
+    return found
 
 
-def _check_names(names: Sequence[Name], what: str, place: str) -> None:
-    if "" in names:
-        raise ValueError(f"{place}: {what} {names.index('') + 1} has no name")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"{place} has more than one {what} called {shorten(repeated)}")
+def _stands_out(values: np.ndarray) -> bool:
+    """The first row counts evenly, or is distinct whole numbers above fractions."""
+    first, rest = values[0], values[1:50]
+    if not np.isfinite(first).all() or len(first) < 3:
+        return False
+    if len(first) > 3 and _count_evenly(first[None])[0]:
+        return not _count_evenly(rest).any()
+    are_numbers = (first == first.round()).all() and first.min() >= 0 and len(set(first)) == len(first)
+    return bool(are_numbers and np.mean(rest != rest.round()) > 0.8)
+
+
+def _count_evenly(rows: np.ndarray) -> np.ndarray:
+    """Rounded times may step unevenly by a third, which a short stretch of signal might too."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(rows, axis=1)
+        usual = steps.mean(axis=1, keepdims=True)
+        return (abs(steps - usual) < (0.3 if rows.shape[1] > 30 else 0.01) * usual).all(axis=1)
+
+
+def _counters(block: Block) -> dict[Name, str]:
+    """Clocks and indices under names that do not give them away."""
+    if isinstance(block.rows, range) or len(block.columns) < 10:
+        return {}
+    found = np.flatnonzero(_count_evenly(block.values[0])).tolist()
+    return {block.rows[row]: "counter" for row in found} if 2 * len(found) < len(block.rows) else {}
+
+
+def _without_first_row(block: Block) -> Block:
+    rows = block.rows[:-1] if isinstance(block.rows, range) else block.rows[1:]
+    return replace(block, values=block.values[:, 1:], names=[rows, to_names(block.values[0, 0])])
+
+
+def _transpose(block: Block) -> Block:
+    return replace(block, values=block.values.swapaxes(1, 2), names=block.names[::-1])

@@ -1,4 +1,4 @@
-"""From delimited text to a grid of cells, and from cells to numbers and names."""
+"""From delimited text to a grid of cells, and from cells to numbers."""
 
 import io
 import itertools
@@ -9,25 +9,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchmgm._base.validation import Name
+from torchmgm._base.warnings import warn
 
 HEAD_LINES = 60
 
 _NUMBER = re.compile(r"\s*[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?\s*")
 _GROUPED_THOUSANDS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
+_DIGITS_AND_MARKS = re.compile(r"[-+−(]?[\d.,'’\s]+([eE][-+]?\d+)?[)%]?")
+_COMMENT = re.compile(r"^(?!#N/A)[#%]+ *(.*)", re.MULTILINE)
+_RATE = re.compile(
+    r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)(?: ?[(\[]hz[)\]])?[ \t:=,;]+|^time:)"
+    r"(\d+(?:\.\d+)?)(?![.,]?\d) ?(k?)",
+    re.IGNORECASE,
+)
 _QUOTED = re.compile(r'"[^"]*"')
-_NOT_FINITE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf"}
+_NOT_FINITE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf", "<na>"}
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of a file that are not empty, as text, with their line numbers."""
+    """The rows of a file that are not empty, as text, with their line numbers.
+
+    Attributes:
+        hollow: the numbers of the lines that have cells, all of them empty.
+        sfreq: the sampling rate, if a line above the table states it.
+    """
 
     place: str
     cells: np.ndarray
     lines: np.ndarray
     delimiter: str
     decimal: str | None
+    hollow: np.ndarray
+    sfreq: float | None = None
 
     def rows(self, index: Any) -> "Sheet":
         return replace(self, cells=self.cells[index], lines=self.lines[index])
@@ -39,11 +53,22 @@ class Sheet:
             width -= 1
         return replace(self, cells=self.cells[:, :width])
 
+    def with_blank_rows(self, after: int) -> "Sheet":
+        """Where lines have no names, one of empty cells is a row of missing values. Those at the end move nothing."""
+        if not len(self.lines):
+            return self
+        lines = np.union1d(self.lines, self.hollow[(after < self.hollow) & (self.hollow < self.lines[-1])])
+        if len(set(steps := np.diff(lines))) > 1:
+            warn(f"{self.place}, line {lines[steps.argmax()] + 1}: skipped an empty line; is a row missing there?")
+        cells = np.full((len(lines), self.cells.shape[1]), "", dtype=object)
+        cells[np.searchsorted(lines, self.lines)] = self.cells
+        return replace(self, cells=cells, lines=lines)
+
     def where(self, row: int) -> str:
         return f"{self.place}, line {self.lines[row]}"
 
-    def numbers(self, columns: Any) -> np.ndarray:
-        """The columns as floats, with NaN where a value is missing."""
+    def numbers(self, columns: list[int], strict: bool = True) -> np.ndarray:
+        """The columns as floats, with NaN where a value is missing or, unless ``strict``, no number."""
         cells = self.cells[:, columns]
         texts, joined = cells.ravel(), "".join(cells.flat)
         mark = self.decimal or self._decimal_mark(texts, joined)
@@ -55,8 +80,8 @@ class Sheet:
         values = np.empty(len(texts))
         for index, text in enumerate(texts):
             if is_number(text) and ("," if mark == "." else ".") not in text:
-                values[index] = _to_float(text)
-            elif is_missing(text):
+                values[index] = to_float(text)
+            elif is_missing(text) or not strict:
                 values[index] = np.nan
             else:
                 where = self.where(index // (cells.size // len(cells)))
@@ -81,12 +106,11 @@ class Sheet:
 
 
 def read_sheet(text: str, place: str, decimal: str | None) -> Sheet:
-    lines = (line[0] for line in re.finditer(".+", text) if line[0].strip())
-    head = [_QUOTED.sub("_", line) for line in itertools.islice(lines, HEAD_LINES)]
-    if not head:
+    stated = next(filter(None, map(_RATE.search, _head(text)[:-1])), None)
+    text = _without_comments(text, decimal)
+    if not (head := _head(text)):
         raise ValueError(f"{place} is empty")
-    # A semicolon or tab wins over a comma, which may be a decimal mark.
-    delimiter = next((mark for mark in ";\t|," if 2 * sum(mark in line for line in head) > len(head)), None)
+    delimiter = _delimiter(head, decimal)
     width = max(len(line.split(delimiter)) for line in head)
     try:
         cells = pd.read_csv(
@@ -102,11 +126,54 @@ def read_sheet(text: str, place: str, decimal: str | None) -> Sheet:
         ).to_numpy()
     except pd.errors.ParserError as error:
         raise ValueError(f"{place} is not a regular table: {str(error).split('error: ')[-1].strip()}") from None
+    sheet = sheet_from_cells(cells, place, delimiter or " ", decimal)
+    if len(sheet.hollow):  # pandas pads a line that is merely empty
+        lines = text.split("\n")
+        sheet = replace(sheet, hollow=sheet.hollow[[bool(lines[at - 1].strip(" ")) for at in sheet.hollow]])
+    return replace(sheet, sfreq=stated and (float(stated[1]) * (1000 if stated[2] else 1) or None))
+
+
+def sheet_from_cells(cells: np.ndarray, place: str, delimiter: str, decimal: str | None, first_line: int = 1) -> Sheet:
     filled = np.array([bool(first.strip()) for first in cells[:, 0]])
     filled[~filled] = [bool("".join(row).strip()) for row in cells[~filled]]
     if not filled.any():
         raise ValueError(f"{place} is empty")
-    return Sheet(place, cells[filled], np.flatnonzero(filled) + 1, delimiter or " ", decimal).trimmed()
+    lines = np.arange(len(cells)) + first_line
+    return Sheet(place, cells[filled], lines[filled], delimiter, decimal, lines[~filled]).trimmed()
+
+
+def _head(text: str) -> list[str]:
+    lines = (line[0] for line in re.finditer(".+", text) if line[0].strip())
+    return [_QUOTED.sub("_", line) for line in itertools.islice(lines, HEAD_LINES)]
+
+
+def _delimiter(head: list[str], decimal: str | None) -> str | None:
+    """``None`` for spaces. A semicolon or tab wins over a comma, which may be a decimal mark."""
+    delimiter = next((mark for mark in ";\t|," if 2 * sum(mark in line for line in head) > len(head)), None)
+    fields = head[-1].split()
+    marks_decimals = all(is_number(field) and field.strip(",") == field for field in fields if "," in field)
+    return None if delimiter == "," and len(fields) > 1 and marks_decimals and decimal != "." else delimiter
+
+
+def _without_comments(text: str, decimal: str | None) -> str:
+    """With lines that start with # or % emptied. One above numbers, with a cell for each, is their header."""
+    if not text.startswith(("#", "%")) and "\n#" not in text and "\n%" not in text:
+        return text
+    if not (head := _head(_COMMENT.sub("", text))):
+        return text
+    delimiter = _delimiter(head, decimal)
+    first = head[0].split(delimiter)
+
+    def kept(comment: re.Match[str]) -> str:
+        cells = _QUOTED.sub("_", comment[1]).split(delimiter)
+        if comment.start() > start:  # among the data, #3 may be a name
+            return comment[0] if len(cells) == len(first) and any(map(is_number, cells[1:])) else ""
+        if comment.end() + 1 < start or len(cells) != len(first) or not any(map(is_number, first)):
+            return ""
+        return re.sub(r"(?<=[\s,;])#", "", comment[1])
+
+    start = next(line.start() for line in re.finditer(".+", text) if line[0].strip() and not _COMMENT.match(line[0]))
+    return _COMMENT.sub(kept, text)
 
 
 def is_number(text: str) -> bool:
@@ -117,20 +184,14 @@ def is_missing(text: str) -> bool:
     return text.strip().lower() in _NOT_FINITE
 
 
-def to_names(texts: Any) -> list[Name]:
-    """Numbers if every text is one, so that times sort as numbers; otherwise the trimmed texts."""
-    trimmed = [" ".join(text.split()) for text in texts]
-    if not all(map(is_number, trimmed)):
-        return list(trimmed)
-    if all(text.isdigit() for text in trimmed):
-        return [int(text) for text in trimmed]  # exact, however long an identifier is
-    numbers = [_to_float(text) for text in trimmed]
-    return [int(number) for number in numbers] if all(map(float.is_integer, numbers)) else list(numbers)
+def is_word(text: str) -> bool:
+    """Not even a number that is badly written."""
+    return not _DIGITS_AND_MARKS.fullmatch(text.strip())
 
 
 def _is_plain_fraction(text: str) -> bool:
     return is_number(text) and not _GROUPED_THOUSANDS.fullmatch(text)
 
 
-def _to_float(text: str) -> float:
+def to_float(text: str) -> float:
     return float(text.replace(",", ".").replace("−", "-"))

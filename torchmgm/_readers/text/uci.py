@@ -20,8 +20,9 @@ from contextlib import suppress
 import numpy as np
 
 from torchmgm._readers.archives import Member
-from torchmgm._readers.assembly.assembler import Assembler, is_chosen
+from torchmgm._readers.assembly.assembler import Assembler
 from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.assembly.names import is_chosen
 from torchmgm._readers.text.decoding import decode, preview
 
 _FILE_NAME = re.compile(r"(.+)\.rd\.\d+$", re.IGNORECASE)
@@ -31,7 +32,9 @@ _CONDITION = re.compile(r"#(.+),\s*trial\s+(\d+)\s*$", re.IGNORECASE | re.MULTIL
 _HEADING = re.compile(r"#[ \t]*(\S+)[ \t]+chan[ \t]+\d+[ \t]*\n", re.IGNORECASE)
 _DATA_LINE = re.compile(r"^[^\S\n]*[^#\s]", re.MULTILINE)
 _LAST_VALUE = re.compile(r"(\.\d{3}|\s)\Z")
+_PERIOD = re.compile(r"#\s*(\d+\.?\d*)\s+msecs", re.IGNORECASE)
 
+UCI_RATE = 256.0
 MARKED_ERR = "trials marked err"
 
 
@@ -56,7 +59,7 @@ def read_uci_trial(member: Member, assembler: Assembler) -> Iterator[Block]:
     if not (title and channel_count):
         if _DATA_LINE.search(head):
             raise ValueError(f"{place} lacks a UCI header with lines like '64 chans' and '# S1 obj , trial 0'")
-        if is_chosen(subject, assembler.options.subject):
+        if is_chosen(subject, assembler.options.subject, "subject"):
             assembler.skip("empty trials", member.name)
         return
     condition, failed = parse_condition(title[1])
@@ -70,7 +73,16 @@ def read_uci_trial(member: Member, assembler: Assembler) -> Iterator[Block]:
         assembler.skip("empty trials", member.name)
         return
     names, values = _parse_channels(text, place, int(channel_count[1]))
-    yield Block(place, values[None], [names, range(values.shape[1])], [subject], [condition], [int(title[2])])
+    labels = [subject], [condition], [int(title[2])]
+    yield Block(place, values[None], [names, range(values.shape[1])], *labels, sfreq=_rate(head), may_be_cut_short=True)
+
+
+def _rate(head: str) -> float | None:
+    """The header gives the period to a microsecond, so its 3.906 ms stand for 256 Hz."""
+    if not (stated := _PERIOD.search(head)) or not (period := float(stated[1])):
+        return None
+    whole = round(1000 / period)
+    return float(whole) if whole and abs(1000 / whole - period) < 1e-3 else 1000 / period
 
 
 def _parse_channels(text: str, place: str, expected: int) -> tuple[list[str], np.ndarray]:

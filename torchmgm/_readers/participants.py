@@ -1,0 +1,68 @@
+"""The table that says who a study's subjects are."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchmgm._base.validation import shorten
+from torchmgm._readers.options import Options
+from torchmgm._readers.text.files import open_sheet
+from torchmgm._readers.text.headers import plain_title
+from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_missing, is_number
+
+_IDENTIFIERS = (
+    *("participant id", "subject id", "subjectid", "sub id", "subj id", "subid"),
+    *("participant", "subject", "subj", "sub", "id"),
+)
+_GIVEN = ("none", "inf", "+inf", "-inf")  # no measurement, but an answer: medication, none
+
+
+def read_participants(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A text table or workbook, indexed by subject. Identifiers stay text, and ``n/a`` is missing.
+
+    The identifiers are the column with a title such as ``participant_id`` or ``subject``, or else the first.
+    """
+    path = Path(path).expanduser()
+    sheet = open_sheet(path.read_bytes(), path.name, str(path), Options())
+    header, body = _split_header(sheet)
+    titles = list(map(plain_title, header))
+    titled = [at for at, title in enumerate(header) if title]
+    column = next((titles.index(title) for title in _IDENTIFIERS if title in titles), None)
+    if column is None:
+        column = 0 if not all(map(is_number, body.cells[:, 0])) else titled[0]
+    subjects = pd.Index([cell.strip() for cell in body.cells[:, column]], name="subject")
+    if "" in subjects:
+        raise ValueError(f"{body.where(list(subjects).index(''))}: the subject is missing")
+    for what, names in (("subject", subjects), ("column", pd.Index([header[at] for at in titled]))):
+        if names.has_duplicates:
+            raise ValueError(f"{path} lists a {what} more than once: {shorten(names[names.duplicated()].unique())}")
+    return pd.DataFrame({header[at]: _values(body, at) for at in titled if at != column}, index=subjects)
+
+
+def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
+    """The header is the first line that is about as full as any; titles are shorter."""
+    counts = [sum(bool(cell.strip()) for cell in row) for row in sheet.cells[:HEAD_LINES]]
+    start = next(row for row, count in enumerate(counts) if count >= max(min(2, max(counts)), max(counts) - 1))
+    named = (row for row, cells in enumerate(sheet.cells[:HEAD_LINES]) if {*map(plain_title, cells)} & {*_IDENTIFIERS})
+    start = next((row for row in named if row >= start), start)
+    sheet = sheet.rows(slice(start, None)).trimmed()
+    header, body = [cell.strip() for cell in sheet.cells[0]], sheet.rows(slice(1, None))
+    if not len(body.cells):
+        raise ValueError(f"{sheet.place} has a header but no subjects")
+    if header[-1]:
+        return header, body
+    if all(cell.strip() for cell in body.cells[:, -1]):
+        return ["", *header[:-1]], body  # R's write.table leaves the corner out
+    overlong = next(row for row, cell in enumerate(body.cells[:, -1]) if cell.strip())
+    raise ValueError(f"{body.where(overlong)} has more cells than the header")
+
+
+def _values(body: Sheet, column: int) -> object:
+    texts = [" ".join(cell.split()) for cell in body.cells[:, column]]
+    given = [None if is_missing(text) and text.lower() not in _GIVEN else text for text in texts]
+    if not all(text is None or (is_number(text) and not (text.isdigit() and text != str(int(text)))) for text in given):
+        return given
+    numbers = body.numbers([column])[:, 0]
+    return numbers.astype(np.int64) if (numbers == numbers.round()).all() else numbers

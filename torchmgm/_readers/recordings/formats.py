@@ -1,0 +1,57 @@
+"""Telling recordings, and the files that accompany them, without importing MNE."""
+
+import re
+from pathlib import Path
+
+ENDINGS = (
+    *(".fif", ".fif.gz", ".set", ".edf", ".bdf", ".gdf", ".vhdr", ".ahdr", ".cnt", ".nedf", ".nxe", ".snirf"),
+    *(".sqd", ".con", ".cdt", ".ns3", ".lay", ".ds", ".mff", ".mefd"),
+)
+# Other programs use these endings too, so a recording shows by the file beside it, or by its first bytes.
+_NEIGHBOURS = {
+    ".eeg": (".21e", ".pnt", ".log"),
+    ".dat": (".dap", ".rs3"),
+    ".data": (".head",),
+    ".hdr": (".wl1",),
+    ".bin": (".txt", ".json"),
+}
+_SIGNATURES = {
+    ".eeg": (b"EEG-", b"QI-", b"DAE-"),
+    ".dat": (b"HeaderLen=", b"BCI2000V="),
+    ".txt": (b"BOXY",),
+    ".asc": (b"** CONVERTED FROM", b"** DATE"),
+}
+_HEADERS = {
+    **dict.fromkeys((".eeg", ".dat", ".vmrk", ".amrk", ".seg"), (".vhdr", ".ahdr", ".lay")),
+    **dict.fromkeys((".dap", ".rs3", ".cef", ".dpa"), (".cdt", ".dat", "")),
+    ".fdt": (".set",),
+}
+_LATER_PART = re.compile(r"(.+)-\d+(\.fif(?:\.gz)?)|.*_split-0*(?:[2-9]|[1-9]\d+)_.*")
+
+
+def is_recording(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    if path.name.lower().endswith(ENDINGS):
+        return path.is_file() or suffix in (".ds", ".mff", ".mefd")
+    if not path.is_file() or (suffix not in _NEIGHBOURS and suffix not in _SIGNATURES) or header_of(path):
+        return False
+    if _neighbour(path, _NEIGHBOURS.get(suffix, ())):
+        return True
+    with path.open("rb") as file:
+        return file.read(20).startswith(_SIGNATURES.get(suffix, ()))
+
+
+def header_of(path: Path) -> Path | None:
+    """The file to open instead, if this one holds only a recording's samples or markers."""
+    return _neighbour(path, _HEADERS.get(path.suffix.lower(), ()))
+
+
+def is_later_part(path: Path) -> bool:
+    """MNE reads all parts of a split FIF file with the first."""
+    match = _LATER_PART.fullmatch(path.name)
+    return bool(match) and (not match[1] or path.with_name(match[1] + match[2]).exists())  # type: ignore[index]
+
+
+def _neighbour(path: Path, suffixes: tuple[str, ...]) -> Path | None:
+    candidates = (path.with_suffix(spelling) for suffix in suffixes for spelling in (suffix, suffix.upper()))
+    return next(filter(Path.is_file, candidates), None)

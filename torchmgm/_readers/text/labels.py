@@ -1,0 +1,120 @@
+"""From a column of a table to the names of one axis, in their order."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchmgm._base.validation import Name, shorten
+from torchmgm._base.warnings import warn
+from torchmgm._readers.assembly.names import fold, natural_key
+from torchmgm._readers.assembly.nodes import is_summary
+from torchmgm._readers.assembly.times import Times, read_times, sampling_rate, without_noise
+from torchmgm._readers.text.headers import role_of, unit_of
+from torchmgm._readers.text.sheets import is_number, to_float
+from torchmgm._readers.text.tables import Table
+
+_IDENTIFIER = re.compile(r"0\d+|\d+[eE]\d+")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column's distinct names in order, and each entry's index among them."""
+
+    names: list[Name]
+    codes: np.ndarray
+
+
+def to_names(cells: Iterable[object], are_times: bool = False) -> list[Name]:
+    """Numbers if every cell is one, but for summaries. Identifiers such as 007, or 1.1 beside 1.10, stay text."""
+    texts = [" ".join(str(cell).split()) for cell in cells]
+    numeric = {text for text in texts if is_number(text)}
+    if not all(map(is_summary, set(texts) - numeric)) or not all(math.isfinite(to_float(text)) for text in numeric):
+        return list(texts)
+    if not are_times and (any(map(_IDENTIFIER.fullmatch, numeric)) or len(set(map(to_float, numeric))) < len(numeric)):
+        return list(texts)
+    number_of: dict[str, Name]
+    if all(map(str.isdigit, numeric)):
+        number_of = {text: int(text) for text in numeric}  # exact, however long it is
+    else:
+        kind = int if all(to_float(text).is_integer() for text in numeric) else float
+        number_of = {text: kind(to_float(text)) for text in numeric}
+    return [number_of.get(text, text) for text in texts]
+
+
+def factorize(table: Table, column: int | None, role: str) -> Labels:
+    """Names that differ only in case, spacing or float noise are one name, spelt as most entries spell it."""
+    if column is None:
+        return Labels([""], np.zeros(len(table), dtype=np.intp))
+    cells = table.cells(column)
+    codes, distinct = pd.factorize(cells)
+    texts = [" ".join(str(name).split()) for name in distinct]
+    if (blank := np.array([not text for text in texts] + [True])[codes]).any():  # NaN has code -1
+        raise ValueError(f"{table.place}, {table.locate(int(blank.argmax()))}: the {role} is missing")
+    spellings: Sequence[Name] = texts if role in ("subject", "condition") else to_names(texts, role == "column")
+    keys = _keys(spellings, role)
+    counts = np.bincount(codes)
+    usual: dict[Name, int] = {}
+    for index in sorted(range(len(texts)), key=lambda index: (-counts[index], len(texts[index]), texts[index])):
+        usual.setdefault(keys[index], index)
+    firsts = [usual[key] for key in dict.fromkeys(keys)]
+    if getattr(cells, "ordered", False):
+        firsts.sort(key=distinct.codes.__getitem__)
+    else:
+        meaning = "row" if role_of(table.header[column]) == "row" else role  # channels have no order to lose
+        firsts = [firsts[at] for at in _order([spellings[index] for index in firsts], meaning, table.place)]
+    rank = {keys[index]: at for at, index in enumerate(firsts)}
+    return Labels([spellings[index] for index in firsts], np.array([rank[key] for key in keys])[codes])
+
+
+def _keys(names: Sequence[Name], role: str) -> list[Name]:
+    plain = [name for name in names if not is_summary(name)]
+    times = read_times(plain) if role == "column" and plain and not isinstance(plain[0], int) else None
+    if times is None or not np.isfinite(times.values).all():
+        return list(map(fold, names))
+    time_of = dict(zip(plain, without_noise(times.values).tolist(), strict=True))
+    return [time_of.get(name, name) for name in names]
+
+
+def _order(names: list[Name], role: str, place: str) -> list[int]:
+    """Of names in the order of their first appearance. Summaries go last."""
+    plain = [index for index, name in enumerate(names) if not is_summary(name)]
+    rest = sorted(set(range(len(names))) - set(plain))
+    if plain and isinstance(names[plain[0]], str) and role in ("sample", "row", "column"):
+        times = read_times([names[index] for index in plain])
+        if times is not None and (role == "column" or times.unit or times.cyclic):
+            return [plain[at] for at in _in_time(times)] + rest
+        if role == "column" and len(plain) > 1:
+            warn(
+                f"{place}: cannot tell the order of the columns from their names, so kept the table's "
+                f"({shorten(names, 4)}); if it is wrong, use numbers, dates like 2024-01-31 or ordered categories"
+            )
+            return plain + rest
+    return sorted(plain, key=lambda index: (natural_key(names[index]), str(names[index]))) + rest
+
+
+def _in_time(times: Times) -> list[int]:
+    """A table that goes from November to February, or through midnight, is in order as it stands."""
+    wraps_once = (np.diff(times.values) < 0).sum() == 1 and times.values[-1] < times.values[0]
+    if times.cyclic and wraps_once and len(times.values) > 2:
+        return list(range(len(times.values)))
+    return np.argsort(times.values, kind="stable").tolist()
+
+
+def time_unit(table: Table, column: int | None) -> float | None:
+    """How many seconds one of the column's numbers is, if its title or a row of units says so."""
+    if column is None:
+        return None
+    return unit_of(table.header[column]) or (
+        unit_of(f"({table.units[column].strip('()[] ')})") if table.units else None
+    )
+
+
+def rate_of(names: Sequence[Name], unit: float | None) -> float | None:
+    """The sampling rate of evenly spaced times whose unit is written in them or else is ``unit``."""
+    if isinstance(names, range) or (times := read_times([name for name in names if not is_summary(name)])) is None:
+        return None
+    return sampling_rate(times.values, times.unit if isinstance(names[0], str) else unit)

@@ -1,0 +1,153 @@
+"""Tables with one axis down the page and the other across it: one matrix, or several trials below each other."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchmgm._base.validation import Name, shorten
+from torchmgm._readers.assembly.assembler import Assembler
+from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.assembly.names import fold
+from torchmgm._readers.assembly.times import read_times
+from torchmgm._readers.text.grouping import TRIAL_ROLES, channel_kinds, split_trials
+from torchmgm._readers.text.headers import find_roles, kind_column, no_long_table
+from torchmgm._readers.text.labels import Labels, factorize, time_unit, to_names
+from torchmgm._readers.text.long import read_long
+from torchmgm._readers.text.matrices import Layout, Matrix, arrange
+from torchmgm._readers.text.tables import Table
+
+_LONG_TABLE_WIDTH = 12
+
+
+def read_table(table: Table, assembler: Assembler, alone: bool) -> Iterator[Block | Matrix]:
+    """A table's trials, or else its one matrix, whose layout is judged together with its neighbours'."""
+    options, place = assembler.options, table.place
+    if not len(table):
+        raise ValueError(f"{place} has a header but no values")
+    roles = find_roles(table.header, options.columns, place, options.channels or ())
+    if _is_long(table, roles):
+        if not {"row", "column", "value"} <= set(roles):
+            raise no_long_table(table.header, roles, place)
+        options.allow("subject", "condition", "columns", "key", "encoding", "decimal", source=f"the table {place}")
+        yield from read_long(table, roles, assembler)
+        return
+    options.allow(
+        *("subject", "condition", "columns", "key", "axes", "duration", "encoding", "decimal"),
+        source=f"the table {place}",
+    )
+    if (alone or any(table.header)) and not (options.axes or options.columns) and _has_unknown_keys(table, roles):
+        raise no_long_table(table.header, roles, place)
+    keys = {role: at for role, at in roles.items() if role in TRIAL_ROLES and not _all_differ(table, at)}
+    matrix = _read_matrix(table, roles, keys, assembler)
+    if keys:
+        yield from _split(table, roles, keys, matrix, assembler)
+    else:
+        yield matrix
+
+
+def _is_long(table: Table, roles: dict[str, int]) -> bool:
+    if "row" not in roles:
+        return "value" in roles and len(roles) > 1
+    others = [title for at, title in enumerate(table.header) if title and at not in roles.values()]
+    across = to_names(title for title in others if kind_column([title]) is None)
+    has_times_across = len(across) > 1 and read_times(across) is not None
+    return "column" in roles or "value" in roles or (len(roles) > 1 and not has_times_across)
+
+
+def _has_unknown_keys(table: Table, roles: dict[str, int]) -> bool:
+    """Whether columns of few values tell the lines apart, as a long table's do, and some have no role."""
+    if len(table.header) > _LONG_TABLE_WIDTH:
+        return False
+    codes = {at: pd.factorize(table.cells(at))[0] for at in range(len(table.header))}
+    keys = {at: column for at, column in codes.items() if 0 < column.max() < len(table) / 2}
+    others = [at for at, column in codes.items() if at not in keys and column.max() > 0 and (at or not table.has_index)]
+    if len(keys) < 2 or not others or set(keys) <= set(roles.values()) or pd.DataFrame(keys).duplicated().any():
+        return False
+    known = {at: column for at, column in keys.items() if at in roles.values()}
+    if known and not pd.DataFrame(known).duplicated().any():
+        return False
+    is_crossed = math.prod(int(column.max()) + 1 for column in keys.values()) <= 1.25 * len(table)
+    return is_crossed or (len(others) == 1 and any(map(table.is_text, keys)))
+
+
+def _all_differ(table: Table, column: int) -> bool:
+    return len(pd.factorize(table.cells(column))[1]) == len(table)
+
+
+def _index_column(table: Table, roles: dict[str, int], keys: dict[str, int]) -> int | None:
+    """The column that names the lines."""
+    stated = [roles[role] for role in ("column", "row", "sample") if role in roles and role not in keys]
+    if stated or keys:
+        return next(iter(stated), None)
+    if not any(table.header) or not table.is_text(0):
+        return 0 if table.has_index else None
+    return 0 if not table.header[0] or 2 * len(pd.factorize(table.cells(0))[1]) > len(table) else None
+
+
+def _read_matrix(table: Table, roles: dict[str, int], keys: dict[str, int], assembler: Assembler) -> Matrix:
+    options, index = assembler.options, _index_column(table, roles, keys)
+    labelling = {index, kind_column(table.header), *(at for role, at in roles.items() if role != "value")}
+    if table.has_index and not table.header[0]:
+        labelling.add(0)
+    columns = [at for at in range(len(table.header)) if at not in labelling]
+    asked = set(map(fold, options.channels or ()))
+    texts = {at for at in columns if table.header[at] and fold(table.header[at]) not in asked and table.is_text(at)}
+    if not (columns := [at for at in columns if at not in texts]):
+        raise ValueError(f"{table.place} holds no column of numbers; its header is {shorten(map(repr, table.header))}")
+    for at in sorted(texts) if not asked else ():
+        assembler.skip("columns of text", table.header[at])
+    titles = [table.header[at] for at in columns]
+    across = to_names(titles) if any(titles) else range(len(columns))
+    is_time = index is not None and index == roles.get("column")
+    down = range(len(table)) if index is None else _line_names(table, index, is_time)
+    block = Block(
+        table.place,
+        table.numbers(columns, strict=not options.picks)[None],
+        [down, across],
+        kinds=channel_kinds(table, Labels(list(down), np.arange(len(table)))),
+        sfreq=table.sfreq,
+        may_be_cut_short=True,
+    )
+    time_down = True if is_time else False if "row" in roles else None
+    return Matrix(block, time_down, time_unit(table, index), is_named_by_rule=not any(titles) and not table.is_frame)
+
+
+def _line_names(table: Table, column: int, are_times: bool) -> list[Name]:
+    cells = table.cells(column)
+    names = to_names(np.where(pd.isna(cells), "", np.asarray(cells, dtype=object)), are_times)
+    if "" in names:
+        raise ValueError(f"{table.place}, {table.locate(names.index(''))}: the row has no name or time")
+    return names
+
+
+def _split(
+    table: Table, roles: dict[str, int], keys: dict[str, int], matrix: Matrix, assembler: Assembler
+) -> Iterator[Block]:
+    """Trials below each other. Without a column for the trial, each subject and condition is one recording."""
+    role = "row" if "row" in roles else "column"
+    labels = factorize(table, roles[role], role) if role in roles and "sample" in keys else None
+    layout = Layout(time_down=role == "column", are_recordings="sample" not in keys)
+    for trial in split_trials(table, keys):
+        lines = trial.lines if labels is None else trial.lines[np.argsort(labels.codes[trial.lines], kind="stable")]
+        block = matrix.block.take(rows=lines.tolist())
+        down = block.rows if role in roles else range(len(lines))
+        if labels is not None:
+            down = [labels.names[code] for code in labels.codes[lines]]
+            if (repeats := np.flatnonzero(np.diff(labels.codes[lines]) == 0)).size:
+                first, second = map(table.locate, lines[repeats[0] :][:2])
+                raise ValueError(
+                    f"{trial.place}: {first} and {second} both give {role} {down[repeats[0]]}; "
+                    "if another column tells them apart, name it with columns="
+                )
+        block = replace(
+            block,
+            place=trial.place,
+            names=[down, block.columns],
+            subjects=[trial.subject],
+            conditions=[trial.condition],
+            numbers=[trial.number],
+        )
+        yield arrange(replace(matrix, block=block), layout, assembler)
