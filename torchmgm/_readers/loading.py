@@ -112,8 +112,10 @@ def _from_path(source: str | os.PathLike[str], options: Options) -> Trials:
 
 
 def _from_object(x: Any, options: Options) -> Trials:
-    if isinstance(x, Study) and options == Options():
-        return x
+    if isinstance(x, Study):
+        from torchmgm._readers.studies import pick_from
+
+        return x if options == Options() else pick_from(x, options)
     items = x if isinstance(x, list | tuple) else [x]
     libraries = {"torchmgm" if isinstance(item, Trials) else _library(item) for item in items}
     paths = [item for item in items if isinstance(item, str | os.PathLike)]

@@ -2,16 +2,17 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from torchmgm._base.validation import Name, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.study import Study
 from torchmgm._data.trials import Trials
-from torchmgm._readers.assembly.assembler import Assembler, checked_finite
+from torchmgm._readers.assembly.assembler import Assembler, blocks_of, checked_finite
 from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.assembly.names import distinct, find_labels, is_chosen, natural_key
 from torchmgm._readers.folders import find_in, read_entries
@@ -26,31 +27,22 @@ _SUBJECTS_THAT_SHOW_THE_LAYOUT = 3
 class _Subjects(Mapping[str, Trials]):
     """Reads a subject at each look-up and keeps nothing, so threads may share it."""
 
-    place: str
-    entries: Mapping[str, list[Entry]]
-    options: Options
-    layout: Layout | None
-    row_order: Sequence[Name] = ()
+    names: Sequence[str]
+    read: Callable[[Sequence[str]], Trials]
 
     def __getitem__(self, subject: str) -> Trials:
-        return self._read(self.entries[subject], f"subject {subject} of {self.place}")
+        if subject not in self.names:
+            raise KeyError(subject)
+        return self.read([subject])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.entries)
+        return iter(self.names)
 
     def __len__(self) -> int:
-        return len(self.entries)
+        return len(self.names)
 
     def __contains__(self, subject: object) -> bool:
-        return subject in self.entries
-
-    def pooled(self) -> Trials:
-        return self._read([entry for own in self.entries.values() for entry in own], self.place)
-
-    def _read(self, entries: list[Entry], place: str) -> Trials:
-        assembler = Assembler(place, self.options)
-        blocks = read_entries(entries, assembler, self.layout)
-        return checked_finite(assembler.assemble(blocks, sort=True, row_order=self.row_order), place)
+        return subject in self.names
 
 
 def read_folder(folder: Path, options: Options) -> Trials:
@@ -60,18 +52,59 @@ def read_folder(folder: Path, options: Options) -> Trials:
     if "" in by_subject or len(by_subject) < 2 or (probe := _probe(by_subject, options, place)) is None:
         assembler = Assembler(place, options)
         return assembler.assemble(read_entries(_chosen(entries, options), assembler), sort=True)
-    if options.subject:
-        picked = find_labels(options.subject, list(by_subject), "subject", place)
-        by_subject = {subject: by_subject[subject] for subject in picked}
-    chosen = _by_subject(_chosen([entry for own in by_subject.values() for entry in own], options))
-    if lacking := [subject for subject in by_subject if subject not in chosen]:
+    picked = _picked_subjects(list(by_subject), options, place)
+    chosen = _by_subject(_chosen([entry for subject in picked for entry in by_subject[subject]], options))
+    _announce_lacking(picked, list(chosen), options, place)
+    read = partial(_read_files, place, chosen, replace(options, subject=None), *probe)
+    first = read((), list(chosen)[:1])
+    return first if len(chosen) == 1 else _study(list(chosen), partial(read, first.names[0]))
+
+
+def pick_from(study: Study, options: Options) -> Trials:
+    """A part of the study, which is still read one subject at a time."""
+    options.allow("subject", "condition", source="Trials")
+    subjects = picked = _picked_subjects(list(study.by_subject()), options, "the study")
+    if options.condition:
+        labels = list(zip(study.subjects or (), study.conditions or (), strict=False))
+        known = distinct(condition for subject, condition in labels if subject in picked)
+        wanted = find_labels(options.condition, known, "condition", "the study")
+        having = {subject for subject, condition in labels if is_chosen(condition, wanted, "condition")}
+        subjects = [subject for subject in picked if subject in having]
+        _announce_lacking(picked, subjects, options, "the study")
+    read = partial(_read_part, study.by_subject(), replace(options, subject=None))
+    first = read(subjects[:1])
+    return first if len(subjects) == 1 else _study(subjects, read)
+
+
+def _study(subjects: list[str], read: Callable[[Sequence[str]], Trials]) -> Study:
+    return Study(_Subjects(subjects, read), partial(read, subjects))
+
+
+def _read_files(
+    place: str,
+    entries: Mapping[str, list[Entry]],
+    options: Options,
+    layout: Layout | None,
+    row_order: Sequence[Name],
+    subjects: Sequence[str],
+) -> Trials:
+    assembler = Assembler(f"subject {subjects[0]} of {place}" if len(subjects) == 1 else place, options)
+    blocks = read_entries([entry for subject in subjects for entry in entries[subject]], assembler, layout)
+    return checked_finite(assembler.assemble(blocks, sort=True, row_order=row_order), assembler.place)
+
+
+def _read_part(by_subject: Mapping[str, Trials], options: Options, subjects: Sequence[str]) -> Trials:
+    blocks = (block for name in subjects for block in blocks_of(by_subject[name], f"subject {name}"))
+    return Assembler(f"subject {subjects[0]}" if len(subjects) == 1 else "the study", options).assemble(blocks)
+
+
+def _picked_subjects(subjects: list[str], options: Options, place: str) -> list[str]:
+    return find_labels(options.subject, subjects, "subject", place) if options.subject else subjects
+
+
+def _announce_lacking(picked: list[str], having: list[str], options: Options, place: str) -> None:
+    if lacking := [subject for subject in picked if subject not in having]:
         warn(f"{place}: left out {shorten(lacking)}, without condition {shorten(options.condition or ())}")
-    subjects = _Subjects(place, chosen, replace(options, subject=None), *probe)
-    first = subjects[next(iter(subjects))]
-    if len(subjects) == 1:
-        return first
-    subjects = replace(subjects, row_order=first.names[0])
-    return Study(subjects, subjects.pooled)
 
 
 def _by_subject(entries: list[Entry]) -> dict[str, list[Entry]]:

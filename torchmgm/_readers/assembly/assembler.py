@@ -199,7 +199,7 @@ def checked_finite(trials: Trials, place: str) -> Trials:
         check_finite(trials.data, trials.names, place)
     else:
         for index, run in enumerate(trials.runs):
-            check_finite(run[None], trials.names, f"run {index} of {place}")
+            check_finite(run[None], trials.names, place, start=index)
     return trials
 
 
