@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_array_equal
 
 from torchmgm import DataWarning, load
+from torchmgm._readers import archives
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -120,3 +121,37 @@ def test_nan_is_reported_with_file_and_place_unless_left_out(tmp_path, x):
 def test_the_serology_file_loads(data_dir):
     path = data_dir / "serology" / "COVID19_data.npy"
     assert_array_equal(load(path).data, np.load(path))
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_a_stored_matrix_is_one_recording_with_its_stated_rate(tmp_path, x, name):
+    CONTAINERS[name](tmp_path / name, {"eeg": x[0], "Fs" if "mat" in name else "sfreq": np.float64(250)})
+    trials = load(tmp_path / name)
+    assert_array_equal(trials.data, x[:1])
+    assert trials.sfreq == 250
+
+
+def test_a_list_may_differ_in_length_or_in_what_is_not_picked(x):
+    assert [run.tolist() for run in load([x[0], x[1, :, :3]]).runs] == [x[0].tolist(), x[1, :, :3].tolist()]
+    assert_array_equal(load([x[0].T, x[1, :, :3].T], axes="col,row").runs[1], x[1, :, :3])
+    assert_array_equal(load([x[0], x[1, :2]], channels=[0, 1]).data, x[:, :2])
+    assert_array_equal(load(np.ma.masked_equal(x, x[0, 0, 3]), window=(0, 2)).data, x[:, :, :3])
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.pt"])
+def test_a_flipped_bit_fails_the_checksum(tmp_path, x, name):
+    path = tmp_path / name
+    np.savez(path, eeg=x) if name == "a.npz" else save_pt(path, {"eeg": x})
+    content = bytearray(path.read_bytes())
+    content[content.index(x.tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=f"{name}.*(CRC|checksum)"):
+        load(path)
+
+
+@pytest.mark.parametrize("limit", ["MAX_TOTAL_BYTES", "MAX_FILE_BYTES"])
+def test_size_limits_hold_for_npz(tmp_path, x, monkeypatch, limit):
+    np.savez_compressed(tmp_path / "a.npz", eeg=x)
+    monkeypatch.setattr(archives, limit, 100)
+    with pytest.raises(ValueError, match="more than the limit"):
+        load(tmp_path / "a.npz")

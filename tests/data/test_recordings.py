@@ -173,3 +173,114 @@ def test_the_real_epochs_equal_what_mne_reads(data_dir):
     expected = mne.read_epochs(path, verbose="error")
     assert_array_equal(trials.data, expected.get_data())
     assert list(trials.names[0]) == list(trials.positions) == expected.ch_names
+
+
+def test_a_recording_is_one_sample_and_is_not_copied(raw):
+    trials = as_trials(raw)
+    assert (trials.data.shape, trials.sfreq, trials._history) == ((1, 3, 1000), RATE, ())
+    assert np.shares_memory(trials.data.numpy(), raw._data)
+    assert_array_equal(load(raw, window=(2, 3)).data[0], SIGNAL[:, 200:301])
+
+
+@pytest.mark.parametrize("label", ["boundary", "EDGE boundary", "BAD boundary", "New Segment/"])
+def test_nothing_crosses_a_join(raw, label):
+    raw.annotations.append(3.2, 0, label)
+    raw.crop(0.5)
+    with pytest.warns(DataWarning, match="split into 2 runs"):
+        assert [run.tolist() for run in load(raw).runs] == [SIGNAL[:, 50:320].tolist(), SIGNAL[:, 320:].tolist()]
+    with pytest.warns(DataWarning, match="do not fill a trial"):
+        assert_array_equal(load(raw, duration=2).data, [SIGNAL[:, at : at + 200] for at in (50, 320, 520, 720)])
+    with pytest.warns(DataWarning, match=r"skipped 1 of 3 trials \(crosses a join\)"):
+        assert_array_equal(load(raw, event="go", window=(-0.1, 0.4)).data, TRIALS[[0, 2]])
+
+
+def test_bad_spans_are_left_out_of_a_recording(raw):
+    raw._data[:, 400:450] = np.nan
+    raw.annotations.append(4, 0.5, "BAD_blink")
+    with pytest.warns(DataWarning, match=r"50 of 1000 samples \(BAD_blink\)"), pytest.warns(match="2 runs"):
+        assert [run.tolist() for run in load(raw).runs] == [SIGNAL[:, :400].tolist(), SIGNAL[:, 450:].tolist()]
+
+
+def test_a_discontinuous_edf_is_split_and_may_be_of_unknown_length(raw, tmp_path):
+    path = export(raw.set_annotations(None), tmp_path / "a.edf")
+    content = path.read_bytes().replace(b"EDF+C", b"EDF+D").replace(b"+0\x14\x14", b"-5\x14\x14")
+    path.write_bytes(content[:236] + b"-1      " + content[244:])
+    with pytest.warns(DataWarning, match="split into 2 runs"):
+        assert [run.shape[1] for run in load(path).runs] == [100, 900]
+
+
+def test_events_match_by_tag_and_a_rising_edge_is_none(raw):
+    raw.set_annotations(mne.Annotations([1, 3, 5, 7], 0, ["go", "go/late", "nogo", "Stimulus/go"]))
+    assert_trials(load(raw, event="go", window=(-0.1, 0.4)))
+    pulses = np.zeros((1, 1000))
+    pulses[0, [100, 300, 700, 500]], pulses[0, 501:510] = 1, 5
+    stim = mne.io.RawArray(np.vstack([SIGNAL, pulses]), mne.create_info([*NAMES, "S"], RATE, ["eeg"] * 3 + ["stim"]))
+    with pytest.warns(DataWarning, match="ignored 1 short step"):
+        assert_trials(load(stim, event=1, window=(-0.1, 0.4), channels=NAMES))
+
+
+def test_filters_are_remembered(raw):
+    raw.filter(1, 30, verbose="error")
+    raw.info["proc_history"].append({"max_info": {"sss_info": {"in_order": 8}}})
+    history = ("MaxFilter", "a high-pass filter at 1 Hz", "a low-pass filter at 30 Hz")
+    assert load(load(raw, duration=1), window=(0, 0.5))._history == history
+
+
+def test_meg_sensors_are_placed_on_the_head():
+    raw = mne.io.RawArray(SIGNAL, mne.create_info(["A", "B", "C"], RATE, "mag"))
+    raw.info["chs"][0]["loc"][:3] = (0.1, 0, 0)
+    raw.info["dev_head_t"] = mne.transforms.Transform("meg", "head", mne.transforms.translation(0, 0.01, 0.04))
+    assert load(raw).positions == {"A": (0.1, 0.01, 0.04)}
+
+
+def test_spectra_and_time_frequency_keep_their_axes(epochs):
+    spectrum = epochs.compute_psd(verbose="error")
+    trials = load(spectrum)
+    assert_array_equal(trials.data, spectrum.get_data())
+    assert_allclose(trials.names[1], spectrum.freqs)
+    assert (trials.names[0], trials.sfreq) == (NAMES, None)
+    power = epochs.compute_tfr("morlet", [20, 30], n_cycles=2, decim=2, verbose="error")
+    assert_array_equal(load(power).data, power.get_data())
+    assert (load(power).names[1], load(power).sfreq) == ((20, 30), 50)
+
+
+def test_an_average_is_refused_unless_there_are_several(epochs, tmp_path):
+    epochs.average().save(tmp_path / "a-ave.fif")
+    scipy.io.savemat(tmp_path / "a.mat", {"erp": {"avg": TRIALS[0], "label": np.array(NAMES, object)}})
+    for source in (epochs.average(), epochs.compute_psd().average(), tmp_path / "a-ave.fif", tmp_path / "a.mat"):
+        with pytest.raises(ValueError, match=r"averaged data.*load the single trials"):
+            load(source)
+    assert_trials(load([epochs[at].average() for at in range(3)]))
+
+
+def test_fieldtrip_trials_in_one_array_with_conditions(tmp_path):
+    fields = {"trial": TRIALS, "time": np.arange(-10, 41) / RATE, "dimord": "rpt_chan_time"}
+    path = save_fieldtrip(tmp_path / "a.mat", TRIALS, **fields, trialinfo=[[4, 0], [4, 1], [4, 0]])
+    assert_trials(load(path, condition=4))
+
+
+def test_a_folder_of_recordings_leaves_out_their_companions(raw, tmp_path):
+    export(raw, tmp_path / "a.vhdr")
+    export(raw.crop(0, 5), tmp_path / "b.set")
+    assert [run.shape for run in load(tmp_path).runs] == [(3, 1000), (3, 501)]
+    with pytest.raises(ValueError, match=r"only part of a recording; load .*a\.vhdr"):
+        load(tmp_path / "a.eeg")
+    export(raw.resample(50), tmp_path / "c.fif")
+    with pytest.raises(ValueError, match=r"c\.fif is sampled at 50 Hz"):
+        load(tmp_path)
+
+
+def test_the_checksum_of_a_gzipped_recording_counts(raw, tmp_path):
+    raw.save(path := tmp_path / "a_raw.fif.gz")
+    assert len(load(path)) == 1
+    path.write_bytes(path.read_bytes()[:-8] + bytes(4) + path.read_bytes()[-4:])
+    with pytest.raises(ValueError, match="truncated or corrupt"):
+        load(path)
+
+
+def test_the_real_ctf_file_keeps_its_head_sensors_in_place(data_dir):
+    with pytest.warns(DataWarning, match="left out HTRG001"), pytest.warns(match="overlap"):
+        trials = load(data_dir / "fieldtrip" / "ctf_epoched_v7.mat")
+    assert (trials.data.shape, trials.sfreq) == ((12, 271, 24), 1200)
+    assert trials.positions["MLT14"][0] < 0 < trials.positions["MRT14"][0]
+    assert trials.positions["MZO01"][1] < 0 < trials.positions["MZF01"][1]

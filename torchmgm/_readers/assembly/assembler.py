@@ -13,9 +13,11 @@ from torchmgm._readers.assembly.aligning import in_order_of, joined, line_up
 from torchmgm._readers.assembly.blocks import Block, Indices, Unread, labels_at
 from torchmgm._readers.assembly.cutting import cut
 from torchmgm._readers.assembly.names import distinct, find_labels, fold, is_chosen, natural_key
-from torchmgm._readers.assembly.nodes import is_summary, not_nodes, summaries
+from torchmgm._readers.assembly.nodes import is_summary, is_total, not_nodes, summaries
 from torchmgm._readers.assembly.picking import pick_columns, pick_rows
 from torchmgm._readers.options import Options
+
+_SUMMARIES = "trials that summarise others"
 
 
 class Assembler:
@@ -54,7 +56,7 @@ class Assembler:
         """
         blocks = [piece for block in source for piece in self._pick(block)]
         self._check_choice()
-        blocks = self._without_copies(sorted(blocks, key=_order) if sort else blocks)
+        blocks = self._without_totals(self._without_copies(sorted(blocks, key=_order) if sort else blocks))
         self._announce_omissions()
         if not blocks:
             raise ValueError(f"found no trials in {self.place}")
@@ -83,15 +85,10 @@ class Assembler:
     def _pick_samples(self, block: Block) -> Indices:
         labels = list(zip(_each(block, block.subjects), _each(block, block.conditions), strict=True))
         wanted = {label for label in set(labels) if self.wants(*label)}
-        samples = []
-        for index, (label, number) in enumerate(zip(labels, _each(block, block.numbers), strict=True)):
-            if label not in wanted:
-                continue
-            if not block.curated and (is_summary(number) or (is_summary(label[0]) and len(label[0]) > 3)):
-                self.skip("trials that summarise others", str(number if is_summary(number) else label[0]))
-            else:
-                samples.append(index)
-        return samples
+        numbers = [""] * len(labels) if block.curated else _each(block, block.numbers)
+        for number in filter(is_summary, numbers):
+            self.skip(_SUMMARIES, number)
+        return [index for index, label in enumerate(labels) if label in wanted and not is_summary(numbers[index])]
 
     def _pick_rows(self, block: Block) -> Indices:
         if self.options.channels:
@@ -136,6 +133,17 @@ class Assembler:
             if any(block.subjects) and block.numbers:  # an equal number alone does not make it the same trial
                 earlier.append(block)
         return kept
+
+    def _without_totals(self, blocks: list[Block]) -> list[Block]:
+        """A subject or condition called Mean or Total, unless there is no other."""
+        labels = [list(zip(_each(b, b.subjects), _each(b, b.conditions), strict=True)) for b in blocks if not b.curated]
+        every = set().union(*labels)
+        totals = {label for label in every if any(map(is_total, label))}
+        if not totals or totals == every or len(labels) < len(blocks):
+            return blocks
+        self._skipped[_SUMMARIES] += sorted(name for label in totals for name in label if is_total(name))
+        kept = ([index for index, label in enumerate(own) if label not in totals] for own in labels)
+        return [block.take(samples) for block, samples in zip(blocks, kept, strict=True) if samples]
 
     def _announce_omissions(self) -> None:
         for what, names in self._skipped.items():

@@ -3,21 +3,25 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from torchmgm._base.validation import Name
-from torchmgm._readers.assembly.blocks import Block
+from torchmgm._readers.assembly.blocks import Block, labels_at
 from torchmgm._readers.assembly.names import fold
+from torchmgm._readers.assembly.times import count_evenly
 
 BRAIN_KINDS = frozenset(
     ("eeg", "csd", "mag", "grad", "seeg", "ecog", "dbs", "hbo", "hbr", "fnirs_cw_amplitude", "fnirs_od")
 )
-_NEVER_NODES = {"bad", "stim", "eog", "ecg", "ref_meg", "chpi", "syst", "ias", "exci", "counter"}
+_NEVER_NODES = {"bad", "stim", "eog", "ecg", "ref_meg", "chpi", "syst", "ias", "exci", "counter", "marker"}
 
 # These match from the start of a name whose words are parted by single spaces.
 _BOOKKEEPING = re.compile(
     r"(sti|stim|stimulus|status|trig|triggers?|trg|[hu]trg|uppt|sclk|markers?|events?|annotations?|sync|counter|clock)"
-    r"( ?(\d|(channel|ch|id|code|index|type|value|name|date|duration|marker|hardware|int)(?![a-z])).*)?$"
+    r"( ?(\d|(channel|ch|id|code|index|type|value\w*|name|date|duration|marker|hardware|int)(?![a-z])).*)?$"
     r"|(original ?|lsl |unix )?time ?stamps?(?![a-z])|(times?|date ?time|(sample |row |packet )?(index|counter))$"
-    r"|(sample|packet|frame) ?(number|num|no|id)$|edf annotations|unnamed \d+$"
+    r"|(sample|packet|frame) ?(number|num|no|id)$|edf annotations|.*trig(ger)? ?\d*$"
+    r"|unnamed \d+$"
 )
 _EYES_AND_HEART = re.compile(r"[hvlr]?(eog|ecg|ekg)|.* [hvlr]?(eog|ecg|ekg)\d*$")
 _BESIDE_BRAIN = re.compile(
@@ -29,19 +33,20 @@ _BESIDE_BRAIN = re.compile(
     r"|label|class|target)(?![a-z])"
 )
 _ELECTRODE = re.compile(
-    r"(eeg|meg|exg channel)(?![a-z])|m[lrz][cfopt]\d\d"
+    r"(eeg|meg|exg channel)(?![a-z])|m[lrz][cfopt]\d\d|(ch|chan|channel|e) ?\d+$"
     r"|(raw )?(fp|af|f|ft|fc|t|c|tp|cp|p|po|o)([1-9]|10|z)(?![a-z0-9])"
 )
 _SUMMARY = re.compile(
     r"((grand|row|col|column|overall) ?)?"
     r"(means?|average|avg|totals?|sums?|median|sd|std|stdev|sem|all|mittelwert|summe|gesamt|moyenne)"
 )
+_SHORTEST_COUNTER, _SHORTEST_SIGNAL, _UNIX_TIMES = 6, 50, 1e9
 _FEATURE = re.compile(r"min|max|var|variance|range|iqr|rms|skew|skewness|kurtosis|entropy|slope|energy|power")
 
 
 def not_nodes(block: Block) -> dict[Name, str]:
     """The rows to leave out, each with its reason."""
-    if isinstance(block.rows, range) or block.curated:
+    if block.curated or (isinstance(block.rows, range) and not block.kinds):
         return {}
     has_brain = not BRAIN_KINDS.isdisjoint(block.kinds.values())
     reasons = {
@@ -63,12 +68,34 @@ def not_nodes(block: Block) -> dict[Name, str]:
     return {name: reasons[name] for name in block.rows if name in reasons}
 
 
+def kinds_by_value(block: Block) -> dict[Name, str]:
+    """The types of rows that give themselves away by their values: counters, clocks and markers."""
+    values, rows = block.values[0], block.rows
+    if values.shape[1] < _SHORTEST_COUNTER:
+        return {}
+    kinds = dict.fromkeys(labels_at(rows, np.flatnonzero(count_evenly(values)).tolist()), "counter")
+    if values.shape[1] >= _SHORTEST_SIGNAL:
+        among_electrodes = not isinstance(rows, range) and sum(map(is_electrode, rows)) > 1
+        for index in np.flatnonzero((values == values.round()).all(axis=1) | (values[:, 0] > _UNIX_TIMES)).tolist():
+            row, steps = values[index], np.diff(values[index])
+            if np.mean(steps == 1) > 0.95 or (row[-1] > row[0] > _UNIX_TIMES and np.mean(steps >= 0) > 0.95):
+                kinds[rows[index]] = "counter"
+            elif among_electrodes and np.mean(steps == 0) > 0.9 and not is_electrode(rows[index]):
+                kinds[rows[index]] = "marker"
+    return kinds if 2 * len(kinds) < len(rows) else {}
+
+
 def is_electrode(name: Name) -> bool:
     return bool(_ELECTRODE.match(fold(re.sub(r"[\W_]+", " ", str(name)))))
 
 
 def is_summary(name: Name) -> bool:
     return isinstance(name, str) and bool(_SUMMARY.fullmatch(_words(name)))
+
+
+def is_total(label: str) -> bool:
+    """Stricter, for subjects and conditions: SD may be initials, and a task may be of average difficulty."""
+    return is_summary(label) and bool(re.search("grand|overall|mean|total", label, re.IGNORECASE))
 
 
 def summaries(names: Sequence[Name]) -> list[Name]:

@@ -92,7 +92,7 @@ def _from_clock(texts: list[str]) -> Times | None:
         unit_is_clear &= bool(second or half)
         time = 3600 * hours + 60 * int(minute) + float(f"0{second}{fraction}".replace(",", "."))
         seconds.append(int(sign + days) * _DAY + time if days else -time if sign else time)
-    return Times(np.array(seconds), 1.0 if unit_is_clear else None, cyclic=True)
+    return Times(np.array(seconds), 1.0 if unit_is_clear else None, cyclic="day" not in texts[0])
 
 
 def _from_quantities(texts: list[str]) -> Times | None:
@@ -161,12 +161,23 @@ def even_step(times: np.ndarray) -> float | None:
     return step if abs(np.diff(drift)).max() < 0.3 * step and abs(drift).max() < step else None
 
 
+def count_evenly(rows: np.ndarray) -> np.ndarray:
+    """Which rows are clocks. Unlike a smooth signal, a clock has one step, or two once it is long and rounded."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(rows, axis=1)
+        least, most = steps.min(axis=1, keepdims=True), steps.max(axis=1, keepdims=True)
+        has_two_steps = (np.minimum(steps - least, most - steps) < 1e-3 * least).all(axis=1)
+        return has_two_steps & (most < (1.5 if rows.shape[1] > 30 else 1.01) * least)[:, 0]
+
+
 def sampling_rate(times: np.ndarray, unit: float | None) -> float | None:
     """In hertz; a whole number if that fits the times as well as their rounding allows."""
-    if unit is None or (step := even_step(times)) is None:
+    if unit is None or even_step(times) is None:
         return None
-    rate, counts = 1 / (step * unit), np.arange(len(times))
-    rounding = abs(times - times[0] - step * counts).max()
-    if round(rate) and abs(1 / (round(rate) * unit) - step) * counts[-1] <= 2 * rounding:
+    counts = np.arange(len(times)) - (len(times) - 1) / 2
+    offsets = times - times[0] - (times - times[0]).mean()
+    step = counts @ offsets / (counts @ counts)  # least squares, which averages the rounding out
+    rate, rounding = 1 / (step * unit), abs(offsets - step * counts).max()
+    if round(rate) and abs(1 / (round(rate) * unit) - step) * counts[-1] <= rounding:
         return float(round(rate))
     return float(f"{rate:.9g}")

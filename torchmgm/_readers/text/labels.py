@@ -65,7 +65,8 @@ def factorize(table: Table, column: int | None, role: str) -> Labels:
         firsts.sort(key=distinct.codes.__getitem__)
     else:
         meaning = "row" if role_of(table.header[column]) == "row" else role  # channels have no order to lose
-        firsts = [firsts[at] for at in _order([spellings[index] for index in firsts], meaning, table.place)]
+        order = _order([spellings[index] for index in firsts], meaning, table.place, codes)
+        firsts = [firsts[at] for at in order]
     rank = {keys[index]: at for at, index in enumerate(firsts)}
     return Labels([spellings[index] for index in firsts], np.array([rank[key] for key in keys])[codes])
 
@@ -79,14 +80,14 @@ def _keys(names: Sequence[Name], role: str) -> list[Name]:
     return [time_of.get(name, name) for name in names]
 
 
-def _order(names: list[Name], role: str, place: str) -> list[int]:
-    """Of names in the order of their first appearance. Summaries go last."""
+def _order(names: list[Name], role: str, place: str, codes: np.ndarray) -> list[int]:
+    """Of names in the order in which ``codes`` first has them. Summaries go last."""
     plain = [index for index, name in enumerate(names) if not is_summary(name)]
     rest = sorted(set(range(len(names))) - set(plain))
     if plain and isinstance(names[plain[0]], str) and role in ("sample", "row", "column"):
         times = read_times([names[index] for index in plain])
         if times is not None and (role == "column" or times.unit or times.cyclic):
-            return [plain[at] for at in _in_time(times)] + rest
+            return [plain[at] for at in _in_time(times, codes)] + rest
         if role == "column" and len(plain) > 1:
             warn(
                 f"{place}: cannot tell the order of the columns from their names, so kept the table's "
@@ -96,10 +97,10 @@ def _order(names: list[Name], role: str, place: str) -> list[int]:
     return sorted(plain, key=lambda index: (natural_key(names[index]), str(names[index]))) + rest
 
 
-def _in_time(times: Times) -> list[int]:
+def _in_time(times: Times, codes: np.ndarray) -> list[int]:
     """A table that goes from November to February, or through midnight, is in order as it stands."""
     wraps_once = (np.diff(times.values) < 0).sum() == 1 and times.values[-1] < times.values[0]
-    if times.cyclic and wraps_once and len(times.values) > 2:
+    if times.cyclic and wraps_once and len(times.values) > 2 and np.isin(np.diff(codes), (0, 1, -codes.max())).all():
         return list(range(len(times.values)))
     return np.argsort(times.values, kind="stable").tolist()
 

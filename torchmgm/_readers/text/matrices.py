@@ -1,17 +1,16 @@
 """Which way round a matrix is stored, and whether numbers along its edges are names."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchmgm._base.validation import Name, shorten
+from torchmgm._base.validation import shorten
 from torchmgm._base.warnings import warn
 from torchmgm._readers.assembly.assembler import Assembler
 from torchmgm._readers.assembly.blocks import Block
-from torchmgm._readers.assembly.nodes import is_summary
-from torchmgm._readers.assembly.times import read_times
+from torchmgm._readers.assembly.nodes import is_summary, kinds_by_value
+from torchmgm._readers.assembly.times import count_evenly, read_times
 from torchmgm._readers.options import Options
 from torchmgm._readers.text.clocks import as_recording
 from torchmgm._readers.text.labels import rate_of, to_names
@@ -63,7 +62,7 @@ def find_layout(
     elif matrices[0].is_stated:
         time_down = bool(matrices[0].time_down)
     else:
-        lengths = (len(matrix.block.rows) - has_header for matrix in itertools.chain(matrices, others))
+        lengths = (len(matrix.block.rows) - has_header for matrix in others)
         time_down = _runs_down(blocks, matrices[0].time_down, lengths, place, alone)
     clocks = [block.rows if time_down else block.columns for block in blocks]
     start_apart = len({times[0] for times in clocks}) == len(clocks) > 1 and len(set(map(frozenset, clocks))) > 1
@@ -79,10 +78,11 @@ def arrange(matrix: Matrix, layout: Layout, assembler: Assembler) -> Block:
     if not block.values.size:
         raise ValueError(f"{block.place} holds no values")
     block = _transpose(block) if layout.time_down else block
-    is_time_last = matrix.time_down in (None, layout.time_down) or not matrix.time_down
-    if not is_time_last:
-        return replace(block, sfreq=None)
-    block = assembler.without_summary_columns(replace(block, kinds={**block.kinds, **_counters(block)}))
+    if matrix.time_down is not None and matrix.time_down != layout.time_down and (matrix.time_down or matrix.unit):
+        return replace(block, sfreq=None)  # the times are the rows
+    if block.may_be_cut_short:
+        block = replace(block, kinds={**kinds_by_value(block), **block.kinds})
+    block = assembler.without_summary_columns(block)
     if layout.are_recordings:
         return as_recording(block, matrix.unit)
     return replace(block, sfreq=block.sfreq or rate_of(block.columns, matrix.unit))
@@ -95,10 +95,11 @@ def _runs_down(blocks: list[Block], titled: bool | None, lengths: Iterable[int],
     is_tall = all(len(block.rows) > len(block.columns) for block in blocks)
     if by_names is False or (by_names is None and not is_tall):
         return False
-    known = iter(lengths) if by_names else (len(block.rows) for block in blocks)
-    if alone or any(length != len(first.rows) for length in known):
-        if by_names is None:
-            warn(f"{place}: took time to run down the page, the longer side; pass {_AS_STORED} if channels do")
+    lines = set(first.rows)
+    differ = len(lines) < len(first.rows) or any(set(block.rows) != lines for block in blocks)
+    if alone or differ or (by_names and any(length != len(lines) for length in lengths)):
+        if by_names is None or not (titled or is_tall):
+            warn(f"{place}: took time to run down the page, though no title says so; pass {_AS_STORED} if channels do")
         return True
     if titled or (is_tall and not isinstance(first.columns, range) and isinstance(first.columns[0], str)):
         warn(
@@ -124,8 +125,11 @@ def _first_rows_are_names(blocks: list[Block], edge: str, place: str) -> bool:
         return False
     first = blocks[0].values[0, 0]
     is_shared = len(blocks) > 1 and all(np.array_equal(block.values[0, 0], first) for block in blocks)
-    rises = first.size > 1 and bool((np.diff(first) > 0).all())
-    found = (is_shared and rises) or 2 * sum(_stands_out(block.values[0]) for block in blocks) > len(blocks)
+    rest_differs = is_shared and not np.array_equal(blocks[0].values[0, 1], blocks[1].values[0, 1])
+    are_names = (np.diff(first) > 0).all() or (rest_differs and _are_identifiers(first))
+    found = (is_shared and first.size > 1 and bool(are_names)) or 2 * sum(
+        _stands_out(block.values[0]) for block in blocks
+    ) > len(blocks)
     if found:
         names = shorten(to_names(first[:3]))
         warn(f"{place}: took the first {edge} ({names}, ...) as names, since it is unlike the measurements")
@@ -137,26 +141,13 @@ def _stands_out(values: np.ndarray) -> bool:
     first, rest = values[0], values[1:50]
     if not np.isfinite(first).all() or len(first) < 3:
         return False
-    if len(first) > 3 and _count_evenly(first[None])[0]:
-        return not _count_evenly(rest).any()
-    are_numbers = (first == first.round()).all() and first.min() >= 0 and len(set(first)) == len(first)
-    return bool(are_numbers and np.mean(rest != rest.round()) > 0.8)
+    if len(first) > 3 and count_evenly(first[None])[0]:
+        return not count_evenly(rest).any()
+    return _are_identifiers(first) and bool(np.mean(rest != rest.round()) > 0.8)
 
 
-def _count_evenly(rows: np.ndarray) -> np.ndarray:
-    """Rounded times may step unevenly by a third, which a short stretch of signal might too."""
-    with np.errstate(all="ignore"):
-        steps = np.diff(rows, axis=1)
-        usual = steps.mean(axis=1, keepdims=True)
-        return (abs(steps - usual) < (0.3 if rows.shape[1] > 30 else 0.01) * usual).all(axis=1)
-
-
-def _counters(block: Block) -> dict[Name, str]:
-    """Clocks and indices under names that do not give them away."""
-    if isinstance(block.rows, range) or len(block.columns) < 10:
-        return {}
-    found = np.flatnonzero(_count_evenly(block.values[0])).tolist()
-    return {block.rows[row]: "counter" for row in found} if 2 * len(found) < len(block.rows) else {}
+def _are_identifiers(row: np.ndarray) -> bool:
+    return bool((row == row.round()).all() and row.min() >= 0 and len(set(row)) == len(row))
 
 
 def _without_first_row(block: Block) -> Block:

@@ -12,10 +12,11 @@ import pandas as pd
 from torchmgm._base.warnings import warn
 
 HEAD_LINES = 60
+_NARROW = 32
 
 _NUMBER = re.compile(r"\s*[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?\s*")
 _GROUPED_THOUSANDS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
-_DIGITS_AND_MARKS = re.compile(r"[-+−(]?[\d.,'’\s]+([eE][-+]?\d+)?[)%]?")
+_FORMATTED = re.compile(r"[-+−(]?\d{1,3}([.,'’\s]\d{3})*([.,]\d+)? ?[)%]?")
 _COMMENT = re.compile(r"^(?!#N/A)[#%]+ *(.*)", re.MULTILINE)
 _RATE = re.compile(
     r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)(?: ?[(\[]hz[)\]])?[ \t:=,;]+|^time:)"
@@ -52,6 +53,13 @@ class Sheet:
         while width > 1 and not any(cell.strip() for cell in self.cells[:, width - 1]):
             width -= 1
         return replace(self, cells=self.cells[:, :width])
+
+    def without_margin(self) -> "Sheet":
+        """Without empty columns on the left, unless they could be missing values."""
+        start = 0
+        while not any(cell.strip() for cell in self.cells[:, start]):
+            start += 1
+        return replace(self, cells=self.cells[:, start:]) if start and not is_number(self.cells[0, start]) else self
 
     def with_blank_rows(self, after: int) -> "Sheet":
         """Where lines have no names, one of empty cells is a row of missing values. Those at the end move nothing."""
@@ -106,28 +114,14 @@ class Sheet:
 
 
 def read_sheet(text: str, place: str, decimal: str | None) -> Sheet:
-    stated = next(filter(None, map(_RATE.search, _head(text)[:-1])), None)
+    stated = next(filter(None, map(_RATE.search, (line[:1000] for line in _head(text)[:-1]))), None)
     text = _without_comments(text, decimal)
     if not (head := _head(text)):
         raise ValueError(f"{place} is empty")
     delimiter = _delimiter(head, decimal)
-    width = max(len(line.split(delimiter)) for line in head)
-    try:
-        cells = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=delimiter or r"\s+",
-            header=None,
-            names=range(width),
-            dtype=object,
-            na_filter=False,  # NA may be a channel
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,  # in chunks, pandas misses a row that is too long
-        ).to_numpy()
-    except pd.errors.ParserError as error:
-        raise ValueError(f"{place} is not a regular table: {str(error).split('error: ')[-1].strip()}") from None
+    cells = _split(text, delimiter, max(len(line.split(delimiter)) for line in head), place)
     sheet = sheet_from_cells(cells, place, delimiter or " ", decimal)
-    if len(sheet.hollow):  # pandas pads a line that is merely empty
+    if len(sheet.hollow):  # a line that is merely empty was padded too
         lines = text.split("\n")
         sheet = replace(sheet, hollow=sheet.hollow[[bool(lines[at - 1].strip(" ")) for at in sheet.hollow]])
     return replace(sheet, sfreq=stated and (float(stated[1]) * (1000 if stated[2] else 1) or None))
@@ -140,6 +134,28 @@ def sheet_from_cells(cells: np.ndarray, place: str, delimiter: str, decimal: str
         raise ValueError(f"{place} is empty")
     lines = np.arange(len(cells)) + first_line
     return Sheet(place, cells[filled], lines[filled], delimiter, decimal, lines[~filled]).trimmed()
+
+
+def _split(text: str, delimiter: str | None, width: int, place: str) -> np.ndarray:
+    """Every line's cells, padded to ``width``. pandas is the faster for few columns, and knows quotes."""
+    if width > _NARROW and '"' not in text:
+        rows = [line.split(delimiter) for line in text.split("\n")]
+        if max(map(len, rows)) == width:
+            return np.array([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    try:
+        return pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=delimiter or r"\s+",
+            header=None,
+            names=range(width),
+            dtype=object,
+            na_filter=False,  # NA may be a channel
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,  # in chunks, pandas misses a row that is too long
+        ).to_numpy()
+    except pd.errors.ParserError as error:
+        raise ValueError(f"{place} is not a regular table: {str(error).split('error: ')[-1].strip()}") from None
 
 
 def _head(text: str) -> list[str]:
@@ -156,7 +172,7 @@ def _delimiter(head: list[str], decimal: str | None) -> str | None:
 
 
 def _without_comments(text: str, decimal: str | None) -> str:
-    """With lines that start with # or % emptied. One above numbers, with a cell for each, is their header."""
+    """With lines that start with # or % emptied. One above numbers, with a cell for each, stays as their header."""
     if not text.startswith(("#", "%")) and "\n#" not in text and "\n%" not in text:
         return text
     if not (head := _head(_COMMENT.sub("", text))):
@@ -170,7 +186,7 @@ def _without_comments(text: str, decimal: str | None) -> str:
             return comment[0] if len(cells) == len(first) and any(map(is_number, cells[1:])) else ""
         if comment.end() + 1 < start or len(cells) != len(first) or not any(map(is_number, first)):
             return ""
-        return re.sub(r"(?<=[\s,;])#", "", comment[1])
+        return f"#{comment[1]}"
 
     start = next(line.start() for line in re.finditer(".+", text) if line[0].strip() and not _COMMENT.match(line[0]))
     return _COMMENT.sub(kept, text)
@@ -185,8 +201,8 @@ def is_missing(text: str) -> bool:
 
 
 def is_word(text: str) -> bool:
-    """Not even a number that is badly written."""
-    return not _DIGITS_AND_MARKS.fullmatch(text.strip())
+    """Not even a number as a spreadsheet shows it, such as 1,234.5 or 12%."""
+    return not is_number(text) and not _FORMATTED.fullmatch(text.strip())
 
 
 def _is_plain_fraction(text: str) -> bool:

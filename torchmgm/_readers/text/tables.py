@@ -18,6 +18,7 @@ from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_missing, is_numb
 _UNIT = re.compile(
     r"[(\[]?([kmuµμnpf]?(v|t|hz|volts?)|(micro|milli)volts?|ft/cm|t/m|a\.?u\.?|%|db)[)\]]?", re.IGNORECASE
 )
+_LETTER = re.compile(r"[^\W\deE]")
 _PANDAS_BLANK = re.compile(r"Unnamed: \d+|__index_level_\d+__")
 
 
@@ -29,6 +30,7 @@ class SheetTable:
     header: list[str]
     has_index: bool
     units: Sequence[str] = ()
+    across: str = ""
     is_frame = False
 
     @property
@@ -46,7 +48,7 @@ class SheetTable:
         return self.body.cells[:, column]
 
     def is_text(self, column: int) -> bool:
-        return _mostly_words(self.cells(column))
+        return not is_number(self.body.cells[0, column]) and _mostly_words(self.cells(column))
 
     def numbers(self, columns: list[int], strict: bool) -> np.ndarray:
         return self.body.numbers(columns, strict)
@@ -57,12 +59,15 @@ class SheetTable:
 
 @dataclass(frozen=True)
 class FrameTable:
+    """As ``SheetTable``. ``across`` is the name of the axis of columns."""
+
     place: str
     frame: pd.DataFrame
     header: list[str]
     has_index: bool
     units: Sequence[str] = ()
     sfreq: float | None = None
+    across: str = ""
     is_frame = True
 
     def __len__(self) -> int:
@@ -97,6 +102,7 @@ def table_from_frame(frame: Any, place: str) -> FrameTable:
     """A pandas or polars frame. Its index becomes columns, unless it merely counts."""
     if not isinstance(frame, pd.DataFrame):
         frame = pd.DataFrame({column.name: _from_polars(column) for column in frame})
+    across = str(frame.columns.name or "")
     header = [""] * frame.shape[1] if _merely_counts(frame.columns) else list(map(str, frame.columns))
     levels = [] if _merely_counts(frame.index) else range(frame.index.nlevels)
     if levels := [at for at in levels if frame.index.names[at] is None or str(frame.index.names[at]) not in header]:
@@ -104,7 +110,7 @@ def table_from_frame(frame: Any, place: str) -> FrameTable:
         header = [str(frame.index.names[at] or "") for at in levels] + header
         frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
     header = ["" if _PANDAS_BLANK.fullmatch(title) else title for title in header]
-    return FrameTable(place, frame, header, bool(levels) or (any(header) and not header[0]))
+    return FrameTable(place, frame, header, bool(levels) or (any(header) and not header[0]), across=across)
 
 
 def _from_polars(column: Any) -> Any:
@@ -119,6 +125,7 @@ def _merely_counts(index: pd.Index) -> bool:
 
 def table_from_sheet(sheet: Sheet, columns: Columns) -> SheetTable:
     """The table below any titles, settings and units."""
+    sheet = sheet.without_margin()
     start = _find_header(sheet, columns)
     names_roles = start is not None
     above = sheet.rows(slice(_count_titles(sheet) if start is None else start))
@@ -134,14 +141,17 @@ def table_from_sheet(sheet: Sheet, columns: Columns) -> SheetTable:
     body = sheet.rows(slice(1 + has_units, None))
     if not has_index and not names_roles:
         body = body.with_blank_rows(sheet.lines[int(has_units)])
-    header = ["" if _PANDAS_BLANK.fullmatch(title) else title.strip() for title in header]
+    header = ["" if _PANDAS_BLANK.fullmatch(title) else title.strip().removeprefix("#") for title in header]
     table = SheetTable(body, header, has_index or not header[0], list(sheet.cells[1]) if has_units else ())
     return _without_total(table) if names_roles else table
 
 
 def _find_header(sheet: Sheet, columns: Columns) -> int | None:
     """The row that names most roles, if any names two, or one that the user gave."""
-    words = ([cell for cell in row if not is_number(cell)] for row in sheet.cells[:HEAD_LINES, :HEAD_LINES])
+    words = (
+        [cell for cell in row if not is_number(cell)] if _LETTER.search("".join(row)) else []
+        for row in sheet.cells[:HEAD_LINES]
+    )
     counts = [count_roles(row, columns) for row in words]
     return counts.index(max(counts)) if max(counts) >= (1 if columns else 2) else None
 
@@ -181,6 +191,8 @@ def _edges(sheet: Sheet) -> tuple[list[str] | None, bool]:
     corner, *top = first = list(sheet.cells[0])
     left = sheet.cells[1:, 0]
     left_is_text = _is_text(left)
+    if corner.startswith("#") and not is_missing(corner) and not any(cell.startswith("#") for cell in left):
+        return first, left_is_text or names_an_axis(corner)
     if names_an_axis(corner):
         return first, True
     if not corner.strip():
@@ -199,8 +211,8 @@ def _edges(sheet: Sheet) -> tuple[list[str] | None, bool]:
 
 
 def _is_text(cells: Sequence[str] | np.ndarray) -> bool:
-    filled = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(not is_number(cell) for cell in filled) > len(filled)
+    filled = [cell for cell in cells[:1000] if not is_missing(cell)]
+    return 2 * sum(map(is_word, filled)) > len(filled)
 
 
 def _count_as_names(cells: Sequence[str] | np.ndarray, sheet: Sheet) -> bool:

@@ -1,7 +1,7 @@
 """Tables with one axis down the page and the other across it: one matrix, or several trials below each other."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,15 +11,17 @@ from torchmgm._base.validation import Name, shorten
 from torchmgm._readers.assembly.assembler import Assembler
 from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.assembly.names import fold
+from torchmgm._readers.assembly.nodes import is_summary
 from torchmgm._readers.assembly.times import read_times
 from torchmgm._readers.text.grouping import TRIAL_ROLES, channel_kinds, split_trials
-from torchmgm._readers.text.headers import find_roles, kind_column, no_long_table
+from torchmgm._readers.text.headers import find_roles, kind_column, no_long_table, role_of, unit_of
 from torchmgm._readers.text.labels import Labels, factorize, time_unit, to_names
 from torchmgm._readers.text.long import read_long
 from torchmgm._readers.text.matrices import Layout, Matrix, arrange
 from torchmgm._readers.text.tables import Table
 
 _LONG_TABLE_WIDTH = 12
+_LINES_OF_A_RECORDING = 20
 
 
 def read_table(table: Table, assembler: Assembler, alone: bool) -> Iterator[Block | Matrix]:
@@ -28,6 +30,8 @@ def read_table(table: Table, assembler: Assembler, alone: bool) -> Iterator[Bloc
     if not len(table):
         raise ValueError(f"{place} has a header but no values")
     roles = find_roles(table.header, options.columns, place, options.channels or ())
+    if "column" in roles and ("row" in roles) != ("value" in roles) and _is_one_series(table, roles["column"]):
+        roles = {role: at for role, at in roles.items() if role not in ("row", "value")}
     if _is_long(table, roles):
         if not {"row", "column", "value"} <= set(roles):
             raise no_long_table(table.header, roles, place)
@@ -55,6 +59,11 @@ def _is_long(table: Table, roles: dict[str, int]) -> bool:
     across = to_names(title for title in others if kind_column([title]) is None)
     has_times_across = len(across) > 1 and read_times(across) is not None
     return "column" in roles or "value" in roles or (len(roles) > 1 and not has_times_across)
+
+
+def _is_one_series(table: Table, time: int) -> bool:
+    """With a line for each time and several other columns, a title such as row or value marks no long table."""
+    return len(table) > 2 and len(table.header) > 3 and _all_differ(table, time)
 
 
 def _has_unknown_keys(table: Table, roles: dict[str, int]) -> bool:
@@ -94,11 +103,11 @@ def _read_matrix(table: Table, roles: dict[str, int], keys: dict[str, int], asse
         labelling.add(0)
     columns = [at for at in range(len(table.header)) if at not in labelling]
     asked = set(map(fold, options.channels or ()))
-    texts = {at for at in columns if table.header[at] and fold(table.header[at]) not in asked and table.is_text(at)}
+    texts = {at for at in columns if fold(table.header[at]) not in asked and _is_text_column(table, at)}
     if not (columns := [at for at in columns if at not in texts]):
         raise ValueError(f"{table.place} holds no column of numbers; its header is {shorten(map(repr, table.header))}")
     for at in sorted(texts) if not asked else ():
-        assembler.skip("columns of text", table.header[at])
+        assembler.skip("columns of text", table.header[at] or f"column {at + 1}")
     titles = [table.header[at] for at in columns]
     across = to_names(titles) if any(titles) else range(len(columns))
     is_time = index is not None and index == roles.get("column")
@@ -111,8 +120,27 @@ def _read_matrix(table: Table, roles: dict[str, int], keys: dict[str, int], asse
         sfreq=table.sfreq,
         may_be_cut_short=True,
     )
-    time_down = True if is_time else False if "row" in roles else None
-    return Matrix(block, time_down, time_unit(table, index), is_named_by_rule=not any(titles) and not table.is_frame)
+    time_down, unit = True if is_time else False if "row" in roles else None, time_unit(table, index)
+    if role_of(table.across) == "column":
+        time_down, unit = False, unit_of(table.across)
+    elif is_time and _corner_names_the_header(down, across):
+        time_down, block = False, replace(block, names=[_line_names(table, roles["column"], False), across])
+    return Matrix(block, time_down, unit, is_named_by_rule=not any(titles) and not table.is_frame)
+
+
+def _is_text_column(table: Table, column: int) -> bool:
+    """In a short table without titles, words are more likely a flaw."""
+    return bool(table.header[column] or len(table) >= _LINES_OF_A_RECORDING) and table.is_text(column)
+
+
+def _corner_names_the_header(down: Sequence[Name], across: Sequence[Name]) -> bool:
+    """EEGLAB writes Time in the corner whichever way the times run."""
+    down, across = ([name for name in names if not is_summary(name)] for names in (down, across))
+    if not down or not across or isinstance(across[0], str):
+        return False
+    if isinstance(down[0], str):
+        return (times := read_times(down)) is None or not (times.unit or times.cyclic)
+    return isinstance(across[0], float) and not isinstance(down[0], float)
 
 
 def _line_names(table: Table, column: int, are_times: bool) -> list[Name]:
