@@ -177,3 +177,17 @@ def test_a_workbooks_sheet_is_picked_by_key(tmp_path):
     with pytest.raises(ValueError, match="key=: 'rest', 'task'"):
         load(tmp_path / "a.xlsx")
     assert_allclose(load(tmp_path / "a.xlsx", key="task").data, X[None], rtol=1e-14)
+
+
+def test_measures_of_each_channel_are_not_times(tmp_path, x):
+    names = ("power", "latency", "frequency", "mean")
+    for number, matrix in enumerate(x):
+        pd.DataFrame(matrix, NAMES, names).to_csv(tmp_path / f"{number}.csv")
+    trials = load(tmp_path)
+    assert_array_equal(trials.data, x)
+    assert trials.names == (NAMES, names)
+
+
+def test_a_line_of_unknown_units_is_announced(write):
+    with pytest.warns(DataWarning, match="line 2: skipped it as a line of units"):
+        assert_array_equal(load(write("a.csv", csv(FRAME).replace("\n", "\nmol,-,kg\n", 1))).data, X[None])

@@ -1,16 +1,20 @@
 """The table that says who a study's subjects are."""
 
 import os
+import unicodedata
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchmgm._base.validation import shorten
+from torchmgm._base.warnings import warn
+from torchmgm._readers.assembly.nodes import is_total
 from torchmgm._readers.options import Options
 from torchmgm._readers.text.files import open_sheet
 from torchmgm._readers.text.headers import plain_title
 from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_missing, is_number
+from torchmgm._readers.text.tables import has_units_row
 
 _IDENTIFIERS = (
     *("participant id", "subject id", "subjectid", "sub id", "subj id", "subid"),
@@ -25,20 +29,21 @@ def read_participants(path: str | os.PathLike[str]) -> pd.DataFrame:
     The identifiers are the column with a title such as ``participant_id`` or ``subject``, or else the first.
     """
     path = Path(path).expanduser()
-    sheet = open_sheet(path.read_bytes(), path.name, str(path), Options())
+    sheet = open_sheet(path.read_bytes(), path.name, str(path), Options()).without_margin()
     header, body = _split_header(sheet)
     titles = list(map(plain_title, header))
     titled = [at for at, title in enumerate(header) if title]
     column = next((titles.index(title) for title in _IDENTIFIERS if title in titles), None)
     if column is None:
         column = 0 if not all(map(is_number, body.cells[:, 0])) else titled[0]
-    subjects = pd.Index([cell.strip() for cell in body.cells[:, column]], name="subject")
+    body = body.rows([not is_total(cell) for cell in body.cells[:, column]])
+    subjects = pd.Index([_tidy(cell) for cell in body.cells[:, column]], name="subject")
     if "" in subjects:
         raise ValueError(f"{body.where(list(subjects).index(''))}: the subject is missing")
     for what, names in (("subject", subjects), ("column", pd.Index([header[at] for at in titled]))):
         if names.has_duplicates:
             raise ValueError(f"{path} lists a {what} more than once: {shorten(names[names.duplicated()].unique())}")
-    return pd.DataFrame({header[at]: _values(body, at) for at in titled if at != column}, index=subjects)
+    return pd.DataFrame({header[at]: _values(body, at, header[at]) for at in titled if at != column}, index=subjects)
 
 
 def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
@@ -48,7 +53,7 @@ def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
     named = (row for row, cells in enumerate(sheet.cells[:HEAD_LINES]) if {*map(plain_title, cells)} & {*_IDENTIFIERS})
     start = next((row for row in named if row >= start), start)
     sheet = sheet.rows(slice(start, None)).trimmed()
-    header, body = [cell.strip() for cell in sheet.cells[0]], sheet.rows(slice(1, None))
+    header, body = [cell.strip() for cell in sheet.cells[0]], sheet.rows(slice(1 + has_units_row(sheet), None))
     if not len(body.cells):
         raise ValueError(f"{sheet.place} has a header but no subjects")
     if header[-1]:
@@ -59,10 +64,17 @@ def _split_header(sheet: Sheet) -> tuple[list[str], Sheet]:
     raise ValueError(f"{body.where(overlong)} has more cells than the header")
 
 
-def _values(body: Sheet, column: int) -> object:
-    texts = [" ".join(cell.split()) for cell in body.cells[:, column]]
+def _tidy(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", cell).split())
+
+
+def _values(body: Sheet, column: int, title: str) -> object:
+    texts = list(map(_tidy, body.cells[:, column]))
     given = [None if is_missing(text) and text.lower() not in _GIVEN else text for text in texts]
     if not all(text is None or (is_number(text) and not (text.isdigit() and text != str(int(text)))) for text in given):
+        odd = [row for row, text in enumerate(given) if text is not None and not is_number(text)]
+        if 0 < len(odd) < sum(map(is_number, texts)):
+            warn(f"{body.where(odd[0])}: {texts[odd[0]]!r} is not a number, so all of column {title!r} is read as text")
         return given
     numbers = body.numbers([column])[:, 0]
     return numbers.astype(np.int64) if (numbers == numbers.round()).all() else numbers

@@ -49,13 +49,18 @@ def read_folder(folder: Path, options: Options) -> Trials:
     """A ``Study`` if the paths name several subjects, and the files do not name their own."""
     place, entries = str(folder), find_entries(folder)
     by_subject = _by_subject(entries)
-    if "" in by_subject or len(by_subject) < 2 or (probe := _probe(by_subject, options, place)) is None:
+    is_study = "" not in by_subject and len(by_subject) > 1
+    contents = _contents(by_subject, options, place)
+    sample = [item for own in itertools.islice(contents, _SUBJECTS_THAT_SHOW_THE_LAYOUT * is_study) for item in own]
+    if not is_study or any(isinstance(item, Block) and any(item.subjects) for item in sample):
         assembler = Assembler(place, options)
         return assembler.assemble(read_entries(_chosen(entries, options), assembler), sort=True)
     picked = _picked_subjects(list(by_subject), options, place)
     chosen = _by_subject(_chosen([entry for subject in picked for entry in by_subject[subject]], options))
     _announce_lacking(picked, list(chosen), options, place)
-    read = partial(_read_files, place, chosen, replace(options, subject=None), *probe)
+    matrices, others = _matrices(sample), (matrix for own in contents for matrix in _matrices(own))
+    layout = find_layout(matrices, options, place, others=others) if matrices else None
+    read = partial(_read_files, place, chosen, replace(options, subject=None), layout)
     first = read((), list(chosen)[:1])
     return first if len(chosen) == 1 else _study(list(chosen), partial(read, first.names[0]))
 
@@ -123,21 +128,14 @@ def _chosen(entries: list[Entry], options: Options) -> list[Entry]:
     return [entry for entry in entries if is_chosen(entry.condition, wanted, "condition")]
 
 
-def _probe(by_subject: dict[str, list[Entry]], options: Options, place: str) -> tuple[Layout | None] | None:
-    """The layout of the subjects' matrices, if they have any; or ``None`` if the files name their own subjects."""
+def _contents(by_subject: dict[str, list[Entry]], options: Options, place: str) -> Iterator[list[Block | Matrix]]:
+    """What each subject's tables hold. A subject with flaws is passed over; they are reported when it is read."""
+    for entries in by_subject.values():
+        tables = [entry for entry in _chosen(entries, options) if not entry.is_read_whole]
+        with suppress(ValueError):
+            assembler = Assembler(place, replace(options, subject=None, condition=None))
+            yield [item for _, item in find_in(tables, assembler)]
 
-    def items_of(entries: list[Entry]) -> Iterator[Block | Matrix]:
-        with suppress(ValueError):  # a subject's flaws are reported when it is read
-            yield from (
-                item for _, item in find_in(entries, Assembler(place, replace(options, subject=None, condition=None)))
-            )
 
-    groups = iter(_chosen(own, options) for own in by_subject.values() if not own[0].is_read_whole)
-    matrices: list[Matrix] = []
-    for item in itertools.chain.from_iterable(map(items_of, itertools.islice(groups, _SUBJECTS_THAT_SHOW_THE_LAYOUT))):
-        if isinstance(item, Matrix):
-            matrices.append(item)
-        elif any(item.subjects):
-            return None
-    others = (item for own in groups for item in items_of(own) if isinstance(item, Matrix))
-    return (find_layout(matrices, options, place, others=others) if matrices else None,)
+def _matrices(items: list[Block | Matrix]) -> list[Matrix]:
+    return [item for item in items if isinstance(item, Matrix)]

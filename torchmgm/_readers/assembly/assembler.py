@@ -59,7 +59,9 @@ class Assembler:
         blocks = self._without_totals(self._without_copies(sorted(blocks, key=_order) if sort else blocks))
         self._announce_omissions()
         if not blocks:
-            raise ValueError(f"found no trials in {self.place}")
+            raise ValueError(
+                f"found no trials in {self.place}" + "".join(f"; skipped {what}" for what in self._skipped)
+            )
         blocks = [self._without_rows_left_out(block) for block in blocks]
         if row_order:
             blocks[0] = in_order_of(blocks[0], row_order)

@@ -89,9 +89,11 @@ def _own_rate(block: Block, stretch: range) -> float:
 
 def _at_events(block: Block, timeline: Timeline, wanted: Sequence[str], window: tuple[float, float]) -> Block:
     events, (start, stop), place, rate = timeline.events(), window, block.place, block.sfreq
-    chosen = find_labels(wanted, list(events), "event", place)
     assert rate is not None  # every source of events states it
-    marks = sorted((sample, label) for label in chosen for sample in events[label])
+    chosen = [find_labels([name], list(events), "event", place) for name in wanted]
+    # One event may be both a trigger code and an annotation with that code as a tag.
+    found = [{sample: label for label in labels for sample in events[label]} for labels in chosen]
+    marks = sorted({mark for label_at in found for mark in label_at.items()})
     samples = np.array([sample for sample, _ in marks], dtype=int)
     if not stop - start < (seconds := (len(block.columns) - 1) / rate):
         raise ValueError(f"window ({start:g}, {stop:g}) is longer than the {seconds:g} s of {place}")

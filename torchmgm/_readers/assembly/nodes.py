@@ -41,7 +41,7 @@ _SUMMARY = re.compile(
     r"(means?|average|avg|totals?|sums?|median|sd|std|stdev|sem|all|mittelwert|summe|gesamt|moyenne)"
 )
 _SHORTEST_COUNTER, _SHORTEST_SIGNAL, _UNIX_TIMES = 6, 50, 1e9
-_FEATURE = re.compile(r"min|max|var|variance|range|iqr|rms|skew|skewness|kurtosis|entropy|slope|energy|power")
+_FEATURE = re.compile(r"min|max|var|variance|range|iqr|rms|skew|skewness|kurtosis|entropy|slope|energy|power|latency")
 
 
 def not_nodes(block: Block) -> dict[Name, str]:

@@ -28,7 +28,7 @@ _KINDS = {
 }
 _METRES_IN = {"m": 1.0, "dm": 1e-1, "cm": 1e-2, "mm": 1e-3}
 # Where the x, y and z axes of these systems point. The rest have MNE's: right, anterior, superior.
-_AXES = dict.fromkeys(("ctf", "4d", "bti", "eeglab", "yokogawa", "ricoh"), "als") | {"dicom": "lps"}
+_AXES = dict.fromkeys(("ctf", "4d", "bti", "eeglab", "yokogawa", "ricoh", "asa"), "als") | {"dicom": "lps"}
 
 
 def read_fieldtrip(path: Path, key: str, options: Options) -> list[Block]:

@@ -110,7 +110,11 @@ def _with_sidecars(raw: Any, path: Path) -> Any:
         return raw
     import mne_bids
 
-    described = mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(path, check=False).update(root=root))
+    try:
+        described = mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(path, check=False).update(root=root))
+    except (ValueError, RuntimeError, KeyError) as error:  # the recording itself has been read
+        warn(f"{path}: its BIDS channel types and events were not read ({' '.join(str(error).split())[:200]})")
+        return raw
     # mne-bids drops the file's own annotations, and with them its joins.
     known = set(described.annotations.description)
     for note in raw.annotations:

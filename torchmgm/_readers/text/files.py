@@ -11,7 +11,7 @@ from torchmgm._readers.errors import failures_reported, require
 from torchmgm._readers.formats import PARQUET, WORKBOOKS
 from torchmgm._readers.options import Options
 from torchmgm._readers.text.decoding import decode
-from torchmgm._readers.text.sheets import Sheet, read_sheet, sheet_from_cells
+from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_number, read_sheet, sheet_from_cells
 from torchmgm._readers.text.tables import Table, table_from_frame, table_from_sheet
 
 
@@ -40,6 +40,7 @@ def _read_workbook(content: bytes, place: str, options: Options) -> Sheet:
         book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     pages = {page.title: page for page in book.worksheets if any(any(map(_text, row)) for row in page.values)}
     visible = [title for title, page in pages.items() if page.sheet_state == "visible"]
+    visible = [title for title in visible if _has_numbers(pages[title])] or visible  # the others are notes
     if options.key is not None and options.key not in pages:
         raise ValueError(f"{place} has no sheet {options.key!r}; it holds {shorten(map(repr, pages))}")
     if options.key is None and len(visible) != 1:
@@ -54,6 +55,16 @@ def _read_workbook(content: bytes, place: str, options: Options) -> Sheet:
         column[:] = column[0]
     return sheet_from_cells(
         cells[page.min_row - 1 :, page.min_column - 1 :], place, "\t", options.decimal, page.min_row
+    )
+
+
+def _has_numbers(page: Any) -> bool:
+    return (
+        sum(
+            any(is_number(_text(cell)) for cell in row)
+            for row in page.iter_rows(max_row=min(HEAD_LINES, page.max_row), values_only=True)
+        )
+        > 1
     )
 
 

@@ -14,7 +14,7 @@ from torchmgm._readers.assembly.names import fold, natural_key
 from torchmgm._readers.assembly.nodes import is_summary
 from torchmgm._readers.assembly.times import Times, read_times, sampling_rate, without_noise
 from torchmgm._readers.text.headers import role_of, unit_of
-from torchmgm._readers.text.sheets import is_number, to_float
+from torchmgm._readers.text.sheets import is_missing, is_number, to_float
 from torchmgm._readers.text.tables import Table
 
 _IDENTIFIER = re.compile(r"0\d+|\d+[eE]\d+")
@@ -45,6 +45,11 @@ def to_names(cells: Iterable[object], are_times: bool = False) -> list[Name]:
     return [number_of.get(text, text) for text in texts]
 
 
+def is_blank(text: str, is_time: bool) -> bool:
+    """NA may be a channel, and none a level, but NaN is no time."""
+    return not text or (is_time and is_missing(text) and text.lower() not in ("none", "na"))
+
+
 def factorize(table: Table, column: int | None, role: str) -> Labels:
     """Names that differ only in case, spacing or float noise are one name, spelt as most entries spell it."""
     if column is None:
@@ -52,7 +57,9 @@ def factorize(table: Table, column: int | None, role: str) -> Labels:
     cells = table.cells(column)
     codes, distinct = pd.factorize(cells)
     texts = [" ".join(str(name).split()) for name in distinct]
-    if (blank := np.array([not text for text in texts] + [True])[codes]).any():  # NaN has code -1
+    if (
+        blank := np.array([is_blank(text, role == "column") for text in texts] + [True])[codes]
+    ).any():  # NaN has code -1
         raise ValueError(f"{table.place}, {table.locate(int(blank.argmax()))}: the {role} is missing")
     spellings: Sequence[Name] = texts if role in ("subject", "condition") else to_names(texts, role == "column")
     keys = _keys(spellings, role)

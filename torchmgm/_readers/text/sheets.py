@@ -17,7 +17,7 @@ _NARROW = 32
 _NUMBER = re.compile(r"\s*[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?\s*")
 _GROUPED_THOUSANDS = re.compile(r"\s*[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}\s*")
 _FORMATTED = re.compile(r"[-+−(]?\d{1,3}([.,'’\s]\d{3})*([.,]\d+)? ?[)%]?")
-_COMMENT = re.compile(r"^(?!#N/A)[#%]+ *(.*)", re.MULTILINE)
+_COMMENT = re.compile(r"^(?!#N/A|#[A-Z/0]+[!?])[#%]+ *(.*)", re.MULTILINE)
 _RATE = re.compile(
     r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)(?: ?[(\[]hz[)\]])?[ \t:=,;]+|^time:)"
     r"(\d+(?:\.\d+)?)(?![.,]?\d) ?(k?)",
@@ -25,6 +25,7 @@ _RATE = re.compile(
 )
 _QUOTED = re.compile(r'"[^"]*"')
 _NOT_FINITE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf", "<na>"}
+_NOT_FINITE |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ class Sheet:
                 values[index] = np.nan
             else:
                 where = self.where(index // (cells.size // len(cells)))
-                raise ValueError(f"{where}: {text.strip()[:40]!r} is not a number with {mark!r} as decimal mark")
+                advice = "" if is_word(text) else "; save the table without number formats, or pass decimal="
+                raise ValueError(
+                    f"{where}: {text.strip()[:40]!r} is not a number with {mark!r} as decimal mark{advice}"
+                )
         return values.reshape(cells.shape)
 
     def _decimal_mark(self, texts: np.ndarray, joined: str) -> str:

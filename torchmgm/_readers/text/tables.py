@@ -134,10 +134,10 @@ def table_from_sheet(sheet: Sheet, columns: Columns) -> SheetTable:
     if header is None:
         if has_index and len(above.cells):  # it could as well be a channel without values
             warn(f"{above.where(-1)}: skipped {above.cells[-1, 0].strip()!r} as a title")
-        body = sheet if has_index else sheet.with_blank_rows(above.lines[-1] if len(above.cells) else 0)
+        body = sheet if has_index else sheet.with_blank_rows(sheet.lines[0] if len(above.cells) else 0)
         return SheetTable(body, [""] * sheet.cells.shape[1], has_index)
     _refuse_data_above(above, sheet)
-    has_units = len(sheet.cells) > 2 and _are_units(sheet.cells[1])
+    has_units = has_units_row(sheet)
     body = sheet.rows(slice(1 + has_units, None))
     if not has_index and not names_roles:
         body = body.with_blank_rows(sheet.lines[int(has_units)])
@@ -235,8 +235,18 @@ def _mostly_words(cells: Any) -> bool:
     return 2 * sum(map(is_word, head)) > len(head)
 
 
-def _are_units(row: Sequence[str]) -> bool:
-    return not any(map(is_number, row)) and any(seconds_in(cell) or _UNIT.fullmatch(cell.strip()) for cell in row)
+def has_units_row(sheet: Sheet) -> bool:
+    """Under the header, a line without numbers that has a known unit, or else nothing that could be a name."""
+    if len(sheet.cells) < 3 or any(map(is_number, row := [cell.strip() for cell in sheet.cells[1]])):
+        return False
+    pairs = list(zip(row, sheet.cells[2], strict=True))
+    if any(seconds_in(cell) or _UNIT.fullmatch(cell) for cell, below in pairs if is_number(below)):
+        return True
+    labels = [cell for cell, below in pairs if is_word(below)]
+    if all(map(is_missing, row)) or not all(cell in ("", "-") or cell.startswith(("(", "[")) for cell in labels):
+        return False
+    warn(f"{sheet.where(1)}: skipped it as a line of units")
+    return True
 
 
 def _refuse_data_above(above: Sheet, sheet: Sheet) -> None:

@@ -12,10 +12,10 @@ from torchmgm._readers.assembly.assembler import Assembler
 from torchmgm._readers.assembly.blocks import Block
 from torchmgm._readers.assembly.names import fold
 from torchmgm._readers.assembly.nodes import is_summary
-from torchmgm._readers.assembly.times import read_times
+from torchmgm._readers.assembly.times import even_step, read_times
 from torchmgm._readers.text.grouping import TRIAL_ROLES, channel_kinds, split_trials
-from torchmgm._readers.text.headers import find_roles, kind_column, no_long_table, role_of, unit_of
-from torchmgm._readers.text.labels import Labels, factorize, time_unit, to_names
+from torchmgm._readers.text.headers import find_roles, kind_column, names_an_axis, no_long_table, role_of, unit_of
+from torchmgm._readers.text.labels import Labels, factorize, is_blank, time_unit, to_names
 from torchmgm._readers.text.long import read_long
 from torchmgm._readers.text.matrices import Layout, Matrix, arrange
 from torchmgm._readers.text.tables import Table
@@ -45,6 +45,8 @@ def read_table(table: Table, assembler: Assembler, alone: bool) -> Iterator[Bloc
     if (alone or any(table.header)) and not (options.axes or options.columns) and _has_unknown_keys(table, roles):
         raise no_long_table(table.header, roles, place)
     keys = {role: at for role, at in roles.items() if role in TRIAL_ROLES and not _all_differ(table, at)}
+    if "column" in roles and not keys and not options.columns and not _is_clock(table, roles["column"]):
+        del roles["column"]
     matrix = _read_matrix(table, roles, keys, assembler)
     if keys:
         yield from _split(table, roles, keys, matrix, assembler)
@@ -86,6 +88,17 @@ def _all_differ(table: Table, column: int) -> bool:
     return len(pd.factorize(table.cells(column))[1]) == len(table)
 
 
+def _is_clock(table: Table, column: int) -> bool:
+    """Among other measures of each channel, a latency or a frequency is not the table's times."""
+    if column == 0 and names_an_axis(table.header[0]):
+        return True
+    if table.is_text(column) or (times := read_times(to_names(table.cells(column), are_times=True))) is None:
+        return True
+    is_named = table.has_index and column > 0 and table.is_text(0)
+    steps = np.diff(times.values)
+    return not is_named and bool(not len(steps) or np.mean(steps >= 0) >= 0.8 or even_step(np.sort(times.values)))
+
+
 def _index_column(table: Table, roles: dict[str, int], keys: dict[str, int]) -> int | None:
     """The column that names the lines."""
     stated = [roles[role] for role in ("column", "row", "sample") if role in roles and role not in keys]
@@ -108,6 +121,8 @@ def _read_matrix(table: Table, roles: dict[str, int], keys: dict[str, int], asse
         raise ValueError(f"{table.place} holds no column of numbers; its header is {shorten(map(repr, table.header))}")
     for at in sorted(texts) if not asked else ():
         assembler.skip("columns of text", table.header[at] or f"column {at + 1}")
+    for at in (at for role, at in roles.items() if role in TRIAL_ROLES and role not in keys and at != index):
+        assembler.skip("columns that only label the lines", table.header[at])
     titles = [table.header[at] for at in columns]
     across = to_names(titles) if any(titles) else range(len(columns))
     is_time = index is not None and index == roles.get("column")
@@ -146,8 +161,9 @@ def _corner_names_the_header(down: Sequence[Name], across: Sequence[Name]) -> bo
 def _line_names(table: Table, column: int, are_times: bool) -> list[Name]:
     cells = table.cells(column)
     names = to_names(np.where(pd.isna(cells), "", np.asarray(cells, dtype=object)), are_times)
-    if "" in names:
-        raise ValueError(f"{table.place}, {table.locate(names.index(''))}: the row has no name or time")
+    for line, name in enumerate(names):
+        if isinstance(name, str) and is_blank(name, are_times):
+            raise ValueError(f"{table.place}, {table.locate(line)}: the row has no name or time")
     return names
 
 
