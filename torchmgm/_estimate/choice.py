@@ -53,36 +53,31 @@ def choose(estimator: Estimator, settings: Settings) -> tuple[dict[int, Choice],
 def _by_tests(moments: Moments, settings: Settings, mode: int) -> tuple[Choice, Solutions | None]:
     """Where the tests do not hold, the default falls back on the lasso. A band has no lasso to fall back on."""
     gram, size, directions = moments.grams[mode], moments.effective_sizes[mode], settings.of_mode("latent", mode)
-    can_fall_back, tests, doubt = settings.criterion == "bayes" and not gram.is_complex(), None, None
+    can_fall_back, tests, doubt = settings.criterion == "bayes" and not gram.is_complex(), None, ""
     if directions == 0 and mode in moments.dependent:
         doubt = f"edge tests do not hold among the linearly dependent {mode_label(mode)} nodes"
     else:
         try:
             tests = edge_tests_of(moments, mode, directions, settings.lagged)
         except TooMuchLost as error:
-            doubt = str(error)
-    is_lost = tests is None
-    if tests is None and can_fall_back:
-        return _fall_back(gram, size, doubt, is_lost), None
-    tests = tests or plain_tests(gram, size, settings.lagged)
-    if settings.criterion == "density":
-        found = graph.by_density(tests, settings.of_mode("density", mode))
-    else:
-        found = graph.by_fdr(tests, settings.fdr) if settings.fdr else graph.by_posterior(tests, size, mode)
-        doubt = doubt or graph.doubt_of_density(found.edges, mode)
-    if doubt and can_fall_back:
-        return _fall_back(gram, size, doubt, is_lost), None
-    if doubt:
-        promise = f"fdr={settings.fdr}" if settings.fdr else "this graph"
-        warn(f"{doubt}. So do not rely on {promise}.", SelectionWarning)
-    selection = Selection(as_penalties(0.0), expected_fdr=found.expected_fdr)
-    return Choice(selection, True, tests, is_lost), graph.refit(tests.gram, found.edges)
-
-
-def _fall_back(gram: Tensor, size: float, doubt: str | None, is_lost: bool) -> Choice:
+            tests, doubt = error.tests, str(error)
+    is_lost = bool(doubt)
+    if not (is_lost and can_fall_back):
+        tests = tests or plain_tests(gram, size, settings.lagged)
+        if settings.criterion == "density":
+            found = graph.by_density(tests, settings.of_mode("density", mode))
+        else:
+            found = graph.by_fdr(tests, settings.fdr) if settings.fdr else graph.by_posterior(tests, size, mode)
+            doubt = doubt or graph.doubt_of_density(found.edges, mode)
+        if not (doubt and can_fall_back):
+            if doubt:
+                promise = f"fdr={settings.fdr}" if settings.fdr else "this graph"
+                warn(f"{doubt}. So do not rely on {promise}.", SelectionWarning)
+            selection = Selection(as_penalties(0.0), expected_fdr=found.expected_fdr)
+            return Choice(selection, True, tests, is_lost), graph.refit(tests.gram, found.edges)
     lam = graph.cautious_penalty(gram, size)
     warn(f"{doubt}. The graph is the lasso's at lam={lam:.3g}; pass lam= or density= for another.", SelectionWarning)
-    return Choice(Selection(as_penalties(lam)), lost=is_lost)
+    return Choice(Selection(as_penalties(lam)), False, tests, is_lost), None
 
 
 def _with_tests(estimator: Estimator, tests: dict[int, EdgeTests]) -> Estimator:

@@ -59,14 +59,14 @@ def by_posterior(tests: EdgeTests, size: float, mode: int) -> TestedGraph:
     return TestedGraph(best.edges, best.expected_fdr)
 
 
-def doubt_of_density(edges: Tensor, mode: int) -> str | None:
+def doubt_of_density(edges: Tensor, mode: int) -> str:
     """Whatever ties the nodes together, and is not of low rank, makes nearly every pair test as an edge."""
     if len(edges) >= _MANY_NODES and (density := edges.double().mean().item()) > _TOO_DENSE:
         return (
             f"edge tests join {density:.0%} of the {mode_label(mode)} pairs: either the graph is not sparse, "
             "or a common reference or a filter ties the nodes together"
         )
-    return None
+    return ""
 
 
 def cautious_penalty(gram: Tensor, size: float) -> float:

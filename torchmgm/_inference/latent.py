@@ -8,11 +8,12 @@ import scipy.linalg
 
 from torchmgm._inference import low_rank
 from torchmgm._inference.low_rank import Array, Split, project_off
-from torchmgm._inference.nulls import Account
+from torchmgm._inference.nulls import Account, Spectrum
 
 _TINY = 1e-9
 _MISFIT = 1.15  # a noise width beyond which more directions are worth trying
-_ONE_NODE = 0.35  # a star has half of its energy in one row
+_PROMISING = 0.8  # of the price; one of several directions may not pay until the others are out too
+_ONE_NODE = 0.35  # of what a direction explains; for a star, half lies in one row
 
 
 @dataclass(frozen=True)
@@ -34,32 +35,44 @@ class Model:
     def directions(self) -> int:
         return self.rank + self.nulls.shape[1]
 
-    @property
-    def cost(self) -> float:
-        """Noise alone lets a direction gain about ``2p``, so it must gain half as much again."""
-        return self.fit.cost + self.rank * low_rank.real_parts(self.matrix) * (3 * len(self.matrix) + 10)
 
-
-def best_model(accounts: list[Account], freedom: float, directions: int | None) -> Model:
-    """The best account, with free directions added up to ``directions`` in all, or else while they pay."""
-    models = [_fit(account, math.sqrt(freedom), account.lost, None) for account in accounts]
-    # The first account is the most general, since free directions can add to it whatever the others say.
-    sound = [model for model in models if model is models[0] or model.rank == 1 or model.fit.width < _MISFIT]
-    best = last = min(sound, key=lambda model: model.fit.cost)
-    if directions is not None:
-        while last.directions < directions:
-            last = _grown(last, _lowest(last)[1])
-        return last
-    nodes = len(best.matrix)
-    # Among few nodes, one of several sources may not pay until the others are out too.
-    while last.directions < nodes // 3 and last.rank - best.rank <= 80 // nodes:
-        value, direction = _lowest(last)
-        if value > -2.2 * math.sqrt(nodes) and last.fit.width < _MISFIT:
+def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | None) -> Model:
+    """With ``lost`` nulls, and further directions up to ``directions`` in all, or else while they pay."""
+    root, most = math.sqrt(freedom), len(spectrum) // 3 if directions is None else directions
+    best = last = _best_account(spectrum.accounts(lost), root)
+    while last.fit.width > _MISFIT and last.directions < most and spectrum.may_be_null(last.directions):
+        before, last = last, _best_account(spectrum.accounts(last.directions + 1)[:1], root)
+        best = last if _pays(last, best) else best
+        if _gain(last, before) < _PROMISING:
             break
-        last = _grown(last, direction)
-        if last.cost < best.cost and not _is_star(last, best):
-            best = last
+    last = best
+    while last.directions < most:
+        value, direction = _lowest(last)
+        if directions is None and value > -2.2 * math.sqrt(len(spectrum)) and last.fit.width < _MISFIT:
+            break
+        before, last = last, _grown(last, direction)
+        best = last if directions is not None or (_pays(last, best) and not _is_star(last, best)) else best
+        if directions is None and _gain(last, before) < _PROMISING and last.rank > best.rank + 30 // len(spectrum):
+            break
     return best
+
+
+def _best_account(accounts: list[Account], root: float) -> Model:
+    """Free directions can add to the first account whatever a projection's says, so that one must fit outright."""
+    models = [_fit(account, root, account.lost, None) for account in accounts]
+    sound = [model for model in models if model is models[0] or model.rank == 1 or model.fit.width < _MISFIT]
+    return min(sound, key=lambda model: model.fit.cost)
+
+
+def _gain(larger: Model, smaller: Model) -> float:
+    """For each added direction, in units of its price: nearly twice the ``2p`` that noise would give."""
+    price = low_rank.real_parts(larger.matrix) * (3.5 * len(larger.matrix) + 20)
+    return (smaller.fit.cost - larger.fit.cost) / (larger.directions - smaller.directions) / price
+
+
+def _pays(larger: Model, smaller: Model) -> bool:
+    """Where the pairs still differ by more than noise, a direction can gain by bending to the graph itself."""
+    return _gain(larger, smaller) > 1 + min(1.5, 3 * math.log(larger.fit.width))
 
 
 def _fit(account: Account, root: float, guess: Array, scales: Array | None) -> Model:
@@ -90,10 +103,8 @@ def _lowest(model: Model) -> tuple[float, Array]:
 
 def _is_star(larger: Model, smaller: Model) -> bool:
     """A hub and its leaves are a rank-one term too, but they are edges."""
-    graphs = [model.fit.graph * np.outer(model.scales, model.scales) for model in (larger, smaller)]
-    energy = np.abs((graphs[0] - graphs[1]) / np.outer(larger.scales, larger.scales)) ** 2
-    np.fill_diagonal(energy, 0)
-    return bool(energy.sum(1).max() > _ONE_NODE * energy.sum())
+    explained = np.abs(smaller.fit.scores) ** 2 - np.abs(larger.fit.scores) ** 2
+    return bool(explained.sum(1).max() > _ONE_NODE * explained.clip(0).sum())
 
 
 def scores(model: Model) -> Array:

@@ -135,9 +135,11 @@ def _threshold(matrix: Array) -> float:
 
 
 def _noise_width(scores: Array) -> float:
-    sizes = np.abs(scores).ravel()
+    """From the median, taken a second time without the pairs that the first shows to be edges."""
+    sizes = np.sort(np.abs(scores), axis=None)[len(scores) :]
     median_of_noise = 0.6745 if real_parts(scores) == 1 else 0.8326
-    return max(1.0, np.partition(sizes, len(sizes) // 2)[len(sizes) // 2] / median_of_noise)
+    rough = max(1.0, sizes[len(sizes) // 2] / median_of_noise)
+    return max(1.0, sizes[sizes.searchsorted(_threshold(scores) * rough) // 2] / median_of_noise)
 
 
 def _squared(values: Array) -> Array:

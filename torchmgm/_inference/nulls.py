@@ -6,10 +6,9 @@ import numpy as np
 
 from torchmgm._inference.low_rank import Array
 
-NULL = 1e-6  # an eigenvalue of a correlation matrix, above what single precision leaves of zero
-
+_NULL = 1e-6  # an eigenvalue of a correlation matrix, above what single precision leaves of zero
 _GAP, _WIDE_GAP = 5, 100
-_MANY_NODES = 2.2  # a strong edge ties two nodes together, and a hub ties no more than that
+_MANY_NODES = 2.2
 
 
 @dataclass(frozen=True)
@@ -27,41 +26,62 @@ class Account:
     nulls: Array
 
 
-def count_nulls(values: Array, vectors: Array) -> int:
-    """From a correlation matrix's ascending eigenvalues.
+class Spectrum:
+    """A correlation matrix's ascending eigenvalues. ``ones`` is a pattern of ones in the data's own units."""
 
-    Rounding, or dropping a channel, turns a null into an eigenvalue that only a gap sets apart.
-    """
-    exact = int((values < NULL).sum())
-    shares = np.abs(vectors[:, exact:]) ** 2
-    tied_nodes = 1 / values[exact:] / ((shares @ (1 / values[exact:])) @ shares)
-    for count in range(2 * len(values) // 3, exact, -1):
-        gap, among_many = values[count] / values[count - 1], tied_nodes[count - 1 - exact] > _MANY_NODES
-        # Above the middle, a gap is what a few strong sources make.
-        if (gap > _WIDE_GAP or (gap > _GAP and among_many)) and (2 * count <= len(values) or values[count] < 1):
-            return count
-    return exact
+    def __init__(self, correlation: Array, ones: Array) -> None:
+        self.correlation, self.ones = correlation, ones
+        self.values, self.vectors = np.linalg.eigh(correlation)
+        self.exact = int((self.values < _NULL).sum())
 
+    def __len__(self) -> int:
+        return len(self.values)
 
-def accounts(correlation: Array, values: Array, vectors: Array, count: int, ones: Array) -> list[Account]:
-    """The plausible accounts. ``ones`` is a pattern of ones in the data's own units."""
-    nulls, kept = vectors[:, :count], vectors[:, count:]
-    uncorrelated = Account((kept / values[count:]) @ kept.conj().T, nulls[:, :0], nulls)
-    if not count:
-        return [uncorrelated]
-    projected = np.linalg.qr(nulls * ones[:, None] ** 2)[0]
-    constant = ones[:, None] / np.linalg.norm(ones)
-    if np.linalg.norm(projected.conj().T @ constant) > 0.99:  # an average reference beyond doubt
-        return [_without(correlation, lost, count) for lost in (constant, projected)[: 1 + (count > 1)]]
-    found = [uncorrelated, _without(correlation, projected, count)]
-    if np.linalg.norm(nulls.conj().T @ constant) * np.sqrt(len(ones)) > 0.3:  # else no null can be a reference
-        found.append(_without(correlation, constant, count))
-    return found
+    def count_nulls(self) -> int:
+        """Rounding, or dropping a channel, turns a null into an eigenvalue that only a gap sets apart."""
+        values = self.values
+        for count in range(2 * len(self) // 3, self.exact, -1):
+            gap = values[count] / values[count - 1]
+            stands_apart = gap > _WIDE_GAP or (gap > _GAP and self._ties_many_nodes(count - 1))
+            # Above the middle, a gap is what a few strong sources make.
+            if stands_apart and (2 * count <= len(self) or values[count] < 1):
+                return count
+        return self.exact
 
+    def may_be_null(self, index: int) -> bool:
+        return self.values[index + 1] > _GAP * self.values[index] or self._ties_many_nodes(index)
 
-def _without(correlation: Array, lost: Array, count: int) -> Account:
-    rest = np.linalg.qr(lost, mode="complete")[0][:, lost.shape[1] :]
-    values, vectors = np.linalg.eigh(rest.conj().T @ correlation @ rest)
-    vectors, others = rest @ vectors, count - lost.shape[1]
-    precision = (vectors[:, others:] / values[others:].clip(NULL)) @ vectors[:, others:].conj().T
-    return Account(precision, lost, vectors[:, :others])
+    def _ties_many_nodes(self, index: int) -> bool:
+        """A strong edge makes a small eigenvalue too, but it ties only two nodes, and a hub counts for no more."""
+        shares = np.abs(self.vectors[:, index:]) ** 2
+        return bool(1 / self.values[index] > _MANY_NODES * (shares @ (1 / self.values[index:])) @ shares[:, 0])
+
+    def is_average_referenced(self, count: int) -> bool:
+        return bool(np.linalg.norm(self.projected(count).conj().T @ self._constant) > 0.99)
+
+    def projected(self, count: int) -> Array:
+        """The patterns that an orthogonal projection, in the data's own units, removed if it made the nulls."""
+        return np.linalg.qr(self.vectors[:, :count] * self.ones[:, None] ** 2)[0]
+
+    def accounts(self, count: int) -> list[Account]:
+        """The plausible accounts of ``count`` nulls, the most general first."""
+        nulls, kept = self.vectors[:, :count], self.vectors[:, count:]
+        if count and self.is_average_referenced(count):
+            return [self._without(lost, count) for lost in (self._constant, self.projected(count))[:count]]
+        found = [Account((kept / self.values[count:]) @ kept.conj().T, nulls[:, :0], nulls)]
+        if count:
+            found.append(self._without(self.projected(count), count))
+        if np.linalg.norm(nulls.conj().T @ self._constant) * np.sqrt(len(self)) > 0.3:  # else none is a reference
+            found.append(self._without(self._constant, count))
+        return found
+
+    @property
+    def _constant(self) -> Array:
+        return self.ones[:, None] / np.linalg.norm(self.ones)
+
+    def _without(self, lost: Array, count: int) -> Account:
+        rest = np.linalg.qr(lost, mode="complete")[0][:, lost.shape[1] :]
+        values, vectors = np.linalg.eigh(rest.conj().T @ self.correlation @ rest)
+        vectors, others = rest @ vectors, count - lost.shape[1]
+        precision = (vectors[:, others:] / values[others:].clip(_NULL)) @ vectors[:, others:].conj().T
+        return Account(precision, lost, vectors[:, :others])

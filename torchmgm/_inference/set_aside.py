@@ -1,96 +1,119 @@
 """From a mode's moments to its edge tests, with lost directions and hidden sources set aside."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import correlation_form, node_scales
+from torchmgm._base.matrices import correlation_form, node_scales, pairs
 from torchmgm._base.memory import require_memory
 from torchmgm._base.validation import mode_label, shorten
 from torchmgm._base.warnings import warn
-from torchmgm._inference import latent, nulls
+from torchmgm._inference import latent
 from torchmgm._inference.coherence import coherence_scores
 from torchmgm._inference.edge_tests import PLENTY, EdgeTests, plain_tests
+from torchmgm._inference.nulls import Spectrum
 from torchmgm._moments.record import Moments
 
-_LOST_WHOLE = 0.6  # a node's share in the nulls; each of two tied nodes has a half
+_LOST_WHOLE = 0.48  # a node's share in the nulls; each of two tied nodes has a half
+_FAINT = 0.02  # an eigenvalue of the correlation matrix
+_UNEXPLAINED = 0.15  # the sum of a node's squared partial correlations outside the graph, beyond their noise
 
 
 class TooMuchLost(Exception):
-    """No sparse graph can be told from what is left. The message gives the likely cause, and what to do."""
+    """No sparse graph can be told from what is left. The message gives the likely cause, and what to do.
+
+    Attributes:
+        tests: what could be set aside all the same, if anything.
+    """
+
+    def __init__(self, message: str, tests: EdgeTests | None = None) -> None:
+        super().__init__(message)
+        self.tests = tests
 
 
 def edge_tests_of(moments: Moments, mode: int, directions: int | str, lagged: bool = False) -> EdgeTests:
     """``directions`` is how many to set aside, or ``"auto"``."""
     gram, size = moments.grams[mode], moments.effective_sizes[mode]
-    live = gram.diagonal().real.nonzero()[:, 0]
-    if isinstance(directions, int) and 2 * directions > len(live):
-        raise ValueError(f"latent={directions} is more than half of the {len(live)} {mode_label(mode)} nodes that vary")
-    if directions == 0 or len(live) < 3:
+    live, count = gram.diagonal().real.nonzero()[:, 0], directions if isinstance(directions, int) else None
+    if count and 2 * count > len(live):
+        raise ValueError(f"latent={count} is more than half of the {len(live)} {mode_label(mode)} nodes that vary")
+    if count == 0 or len(live) < 3:
         return plain_tests(gram, size, lagged)
     require_memory(16 * gram.numel(), torch.device("cpu"), f"finding the lost directions of {len(gram):,} nodes")
-    scales = node_scales(gram)[live]
-    correlation = (gram[live][:, live] / scales.outer(scales)).cpu().numpy()
-    ones = (moments.units(mode)[live] / scales).cpu().numpy()
-    values, vectors = np.linalg.eigh(correlation)
-    lost = _count_lost(moments, mode, values, vectors)
-    freedom = size - len(live) + lost
+    ones = (moments.units(mode) / node_scales(gram))[live].cpu().numpy()
+    spectrum = Spectrum(correlation_form(gram)[live][:, live].cpu().numpy(), ones)
+    lost = _count_lost(moments, mode, spectrum)
     if size < (1 if gram.is_complex() else PLENTY) * (len(live) - lost):
         # A hidden source is then far below the tests' noise, and their lassos cannot exploit a null.
-        if isinstance(directions, int) and directions > lost:
-            warn(f"there are too few observations for latent={directions} among the {mode_label(mode)} nodes")
-        tests = plain_tests(gram, size, lagged)
-        return EdgeTests(tests.z, tests.partial, gram, _patterns(vectors[:, :lost] * ones[:, None], live, gram))
-    accounts = nulls.accounts(correlation, values, vectors, lost, ones)
-    model = latent.best_model(accounts, freedom, directions if isinstance(directions, int) else None)
-    if not model.directions:
-        return plain_tests(gram, size, lagged)
-    _warn_of_limits(moments, mode, model, directions, live[(abs(vectors[:, :lost]) ** 2).sum(1) > _LOST_WHOLE])
+        if count and count > lost:
+            warn(f"there are too few observations for latent={count} among the {mode_label(mode)} nodes")
+        patterns = _patterns(spectrum.projected(lost) / ones[:, None], live, gram)
+        return replace(plain_tests(gram, size, lagged), patterns=patterns)
+    freedom = size - len(live) + lost
+    model = latent.best_model(spectrum, lost, freedom, count)
+    tests = _tests_under(model, moments, mode, ones, lagged) if model.directions else plain_tests(gram, size, lagged)
+    faint = int((spectrum.values < _FAINT).sum())
+    spread = pairs(tests.partial[live][:, live].abs()).median().item() / 0.6745
+    if 3 * faint > len(live) and len(live) * (spread**2 - 1 / freedom) > _UNEXPLAINED:
+        # Nearly as much is lost in fact, and the pairs outside the graph are about as strong as those in it.
+        salvage = _with_reference(tests, gram, live, ones) if lost and spectrum.is_average_referenced(lost) else None
+        raise TooMuchLost(_diagnosis(moments, mode, len(live) - faint, len(live)), salvage)
+    _warn_of_limits(moments, mode, model, count, live[(abs(model.account.nulls) ** 2).sum(1) > _LOST_WHOLE])
+    return tests
 
+
+def _tests_under(model: latent.Model, moments: Moments, mode: int, ones: np.ndarray, lagged: bool) -> EdgeTests:
+    gram = moments.grams[mode]
+    live, scales = gram.diagonal().real.nonzero()[:, 0], node_scales(gram)
     precision = latent.completed_precision(model)
     covariance = np.linalg.inv(precision)
     partial = -correlation_form(_among_all(precision, live, gram)).fill_diagonal_(0)
     z = _among_all(latent.scores(model), live, gram)
     if gram.is_complex():
-        z = coherence_scores(z / math.sqrt(freedom), freedom, lagged)
+        z = coherence_scores(z / model.root, model.root**2, lagged)
     completed = _among_all(covariance, live, gram)
-    if moments.plan.scale in ("center", "none"):
-        completed = completed * node_scales(gram).outer(node_scales(gram))
-    else:
-        completed = correlation_form(completed)
+    keeps_units = moments.plan.scale in ("center", "none")
+    completed = completed * scales.outer(scales) if keeps_units else correlation_form(completed)
     return EdgeTests(z, partial, completed, _patterns(latent.patterns(model, covariance) / ones[:, None], live, gram))
 
 
-def _count_lost(moments: Moments, mode: int, values: np.ndarray, vectors: np.ndarray) -> int:
+def _with_reference(tests: EdgeTests, gram: Tensor, live: Tensor, ones: np.ndarray) -> EdgeTests:
+    """A common source as strong as the signal takes the average's place, which undoes its negative correlations."""
+    scales = node_scales(gram)
+    common = _among_all(np.outer(ones, ones) / np.square(ones).mean(), live, gram)
+    restored = correlation_form(correlation_form(gram) + common) * scales.outer(scales)
+    return replace(tests, gram=restored, patterns=_patterns(np.ones((len(live), 1)), live, gram))
+
+
+def _count_lost(moments: Moments, mode: int, spectrum: Spectrum) -> int:
     """Few observations make small eigenvalues too, and those are no loss."""
-    nodes, size = len(values), moments.effective_sizes[mode]
-    lost = nulls.count_nulls(values, vectors) if size >= PLENTY * nodes else int((values < nulls.NULL).sum())
+    nodes, size = len(spectrum), moments.effective_sizes[mode]
+    lost = spectrum.count_nulls() if size >= PLENTY * nodes else spectrum.exact
     if 2 * (nodes - lost) < min(nodes, size):
         raise TooMuchLost(_diagnosis(moments, mode, nodes - lost, nodes))
     return lost if size >= nodes else 0
 
 
 def _diagnosis(moments: Moments, mode: int, rank: int, nodes: int) -> str:
-    history = moments.plan.history
+    stated = [step for step in moments.plan.history if ("filter at" in step) == (mode > 0)]
     if mode == 0:
-        causes = [each for each in history if "filter at" not in each]
-        cause = causes[0] if causes else "MaxFilter, a PCA, or the removal of many ICA components"
+        guess = "MaxFilter, a PCA, or the removal of many ICA components"
         advice = f"Keep well under {rank} of the nodes with channels=, or use data from before that step"
     else:
-        causes = [each for each in history if "filter at" in each]
-        cause = causes[0] if causes else "a sharp filter"
+        guess = "a sharp filter"
         advice = f'Keep one time point in {math.ceil(1.25 * nodes / rank)}, or pass modes="row"'
     return (
-        f"too much is lost for any {mode_label(mode)} graph: the {nodes} nodes are linearly dependent, with a rank of "
-        f"about {rank}. The likely cause is {cause}. {advice}"
+        f"too much is lost for any {mode_label(mode)} graph: the {nodes} nodes are linearly dependent, or nearly, "
+        f"with a rank of about {rank}. The likely cause is {stated[0] if stated else guess}. {advice}"
     )
 
 
-def _warn_of_limits(moments: Moments, mode: int, model: latent.Model, asked: int | str, lost_whole: Tensor) -> None:
+def _warn_of_limits(moments: Moments, mode: int, model: latent.Model, asked: int | None, lost_whole: Tensor) -> None:
     label, nodes = mode_label(mode), len(model.matrix)
-    if isinstance(asked, int) and asked < model.directions:
+    if asked and asked < model.directions:
         warn(f"the {label} nodes lack {model.directions} directions, so that many were set aside, not latent={asked}")
     if 5 * model.directions > nodes and model.directions > 1:
         warn(
