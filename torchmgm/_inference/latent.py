@@ -13,7 +13,7 @@ from torchmgm._inference.nulls import Account, Spectrum
 _TINY = 1e-9
 _MISFIT = 1.15  # a noise width beyond which more directions are worth trying
 _PROMISING = 0.8  # of the price; one of several directions may not pay until the others are out too
-_ONE_NODE = 0.35  # of what a direction explains; for a star, half lies in one row
+_ONE_NODE = 0.85
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | 
         if directions is None and value > -2.2 * math.sqrt(len(spectrum)) and last.fit.width < _MISFIT:
             break
         before, last = last, _grown(last, direction)
-        best = last if directions is not None or (_pays(last, best) and not _is_star(last, best)) else best
+        best = last if directions is not None or (_pays(last, best) and not _has_star(last)) else best
         if directions is None and _gain(last, before) < _PROMISING and last.rank > best.rank + 30 // len(spectrum):
             break
     return best
@@ -66,7 +66,7 @@ def _best_account(accounts: list[Account], root: float) -> Model:
 
 def _gain(larger: Model, smaller: Model) -> float:
     """For each added direction, in units of its price: nearly twice the ``2p`` that noise would give."""
-    price = low_rank.real_parts(larger.matrix) * (3.5 * len(larger.matrix) + 20)
+    price = low_rank.real_parts(larger.matrix) * (3.5 * len(larger.matrix) + 10)
     return (smaller.fit.cost - larger.fit.cost) / (larger.directions - smaller.directions) / price
 
 
@@ -101,10 +101,9 @@ def _lowest(model: Model) -> tuple[float, Array]:
     return float(values[0]), vectors
 
 
-def _is_star(larger: Model, smaller: Model) -> bool:
-    """A hub and its leaves are a rank-one term too, but they are edges."""
-    explained = np.abs(smaller.fit.scores) ** 2 - np.abs(larger.fit.scores) ** 2
-    return bool(explained.sum(1).max() > _ONE_NODE * explained.clip(0).sum())
+def _has_star(model: Model) -> bool:
+    """A hub and its leaves are a rank-one term too, which rests on one node. But they are edges."""
+    return bool((np.abs(model.fit.free) ** 2).sum(1).max() > _ONE_NODE)
 
 
 def scores(model: Model) -> Array:

@@ -8,7 +8,7 @@ from torchmgm._inference.low_rank import Array
 
 _NULL = 1e-6  # an eigenvalue of a correlation matrix, above what single precision leaves of zero
 _GAP, _WIDE_GAP = 5, 100
-_MANY_NODES = 2.2
+_EDGE = 2.2  # a strong edge makes a small eigenvalue too, but ties just two nodes, and a hub counts for no more
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,19 @@ class Spectrum:
         values = self.values
         for count in range(2 * len(self) // 3, self.exact, -1):
             gap = values[count] / values[count - 1]
-            stands_apart = gap > _WIDE_GAP or (gap > _GAP and self._ties_many_nodes(count - 1))
+            stands_apart = gap > _WIDE_GAP or (gap > _GAP and self._tied_nodes(count - 1) > 1.5 * _EDGE)
             # Above the middle, a gap is what a few strong sources make.
             if stands_apart and (2 * count <= len(self) or values[count] < 1):
                 return count
         return self.exact
 
     def may_be_null(self, index: int) -> bool:
-        return self.values[index + 1] > _GAP * self.values[index] or self._ties_many_nodes(index)
+        return self.values[index + 1] > _GAP * self.values[index] or self._tied_nodes(index) > _EDGE
 
-    def _ties_many_nodes(self, index: int) -> bool:
-        """A strong edge makes a small eigenvalue too, but it ties only two nodes, and a hub counts for no more."""
+    def _tied_nodes(self, index: int) -> float:
+        """How many nodes an eigenvector ties together."""
         shares = np.abs(self.vectors[:, index:]) ** 2
-        return bool(1 / self.values[index] > _MANY_NODES * (shares @ (1 / self.values[index:])) @ shares[:, 0])
+        return 1 / self.values[index] / ((shares @ (1 / self.values[index:])) @ shares[:, 0])
 
     def is_average_referenced(self, count: int) -> bool:
         return bool(np.linalg.norm(self.projected(count).conj().T @ self._constant) > 0.99)
