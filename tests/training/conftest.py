@@ -1,7 +1,16 @@
+import importlib
+
 import pytest
 import pytorch_lightning as pl
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+
+
+@pytest.fixture(params=["pytorch_lightning", "lightning.pytorch"])
+def package(request):
+    """A Lightning package, and the namespace of our classes for it."""
+    ours = "torchmgm" if request.param == "pytorch_lightning" else "torchmgm.lightning"
+    return importlib.import_module(request.param), importlib.import_module(ours)
 
 
 @pytest.fixture

@@ -1,3 +1,6 @@
+import re
+import struct
+
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -52,3 +55,37 @@ def test_a_checkpoint_is_never_passed_off_as_another_penaltys(train, x, tmp_path
     train(MatrixNSModule(0.1), TensorDataModule(x), enable_checkpointing=True)
     with pytest.raises(ValueError, match=r"other settings: lam=0\.1, not 0\.2"):
         MatrixNSModule.load_from_checkpoint(next(tmp_path.glob("checkpoints/*")), lam=0.2)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("harm", ["empty", "cut", "text", "a flipped bit", "another model's", "a part missing"])
+def test_a_damaged_checkpoint_is_named(package, train, x, tmp_path, harm):
+    pl, ours = package
+    model = train(ours.MatrixNSModule(0.1), ours.TensorDataModule(x), package=pl, enable_checkpointing=True)
+    (file,) = tmp_path.glob("checkpoints/*.ckpt")
+    content, stored = file.read_bytes(), torch.load(file)
+    value = struct.pack("d", model.coef().max())
+    if harm == "another model's":
+        torch.save(stored | {"state_dict": {"weight": torch.ones(2)}}, file)
+    elif harm == "a part missing":
+        del stored["state_dict"]["_learner._extra_state"]["choices"]
+        torch.save(stored, file)
+    else:
+        flipped = content.replace(value, bytes([value[0] ^ 1]) + value[1:])
+        file.write_bytes({"empty": b"", "cut": content[:-900], "text": b"text", "a flipped bit": flipped}[harm])
+    with pytest.raises(ValueError, match=f"{re.escape(str(file))} is damaged"):
+        ours.MatrixNSModule.load_from_checkpoint(file)
+    with pytest.raises(ValueError, match=f"{re.escape(str(file))} is damaged"):
+        train(ours.MatrixNSModule(0.1), ours.TensorDataModule(x), ckpt_path=file, package=pl)
+
+
+def test_a_missing_checkpoint_is_not_called_damaged(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        MatrixNSModule.load_from_checkpoint(tmp_path / "none.ckpt")
+
+
+def test_a_fresh_run_drops_the_settings_of_a_resumed_one(train, x, tmp_path):
+    train(MatrixNSModule(latent=0), TensorDataModule(x), enable_checkpointing=True)
+    model = train(MatrixNSModule(), TensorDataModule(x), ckpt_path=next(tmp_path.glob("checkpoints/*")))
+    assert model.result().settings.latent == 0
+    assert train(model, TensorDataModule(x)).result().settings == torchmgm.fit(x).settings

@@ -15,6 +15,7 @@ from torchmgm._moments.passes import Passes
 from torchmgm._moments.scaling import CellMoments, Scaling
 from torchmgm._training.learner import Learner
 from torchmgm._training.reading import Reading
+from torchmgm._training.streams import fingerprints
 from torchmgm.optim import ProximalGradient
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -23,9 +24,11 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA de
 def test_a_training_step_runs_on_the_meta_device():
     x, learner = torch.empty(4, 12, 10, device="meta"), Learner(Settings(lam=0.1), 1e-9)
     passes = Passes(learner.settings.plan((12, 10), ()))
-    learner.build(passes, x.device)
+    learner.passes = passes
+    learner.build_layers(device=x.device)
     optimizer = ProximalGradient([{"params": [p]} for p in (torch.zeros(1), *learner.weights.values())], lr=1.0)
     passes.update(Reading(None, (12, 10)).take(x))
+    assert fingerprints(x).is_meta
     passes.update(x)
     cells = CellMoments.of(x)
     passes.survey = Survey(cells, Scaling.learn(cells, "standardize"), ())

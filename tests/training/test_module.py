@@ -66,12 +66,13 @@ class Stream(IterableDataset):
     [
         lambda x: DataLoader(x, 5, shuffle=True),
         lambda x: DataLoader(TensorDataset(x, torch.arange(12)), 5),
+        lambda x: DataLoader([{"label": 1, "eeg": each, "mask": each > 0, "id": "a"} for each in x], 5),
         lambda x: DataLoader(Stream(x), 5),
         lambda x: DataLoader(x, 5, num_workers=1),
         lambda x: DataLoader(x * 1e-6, 5),
         lambda x: DataLoader(x + 1e8, 5),
     ],
-    ids=["shuffled", "tuples", "stream", "workers", "volts", "offset"],
+    ids=["shuffled", "tuples", "dicts", "stream", "workers", "volts", "offset"],
 )
 def test_any_plain_loader_gives_the_same_graph(train, x, loader):
     model, expected = train(MatrixNSModule(0.1), loader(x)), torchmgm.fit(x, 0.1)
@@ -98,7 +99,7 @@ def test_any_plain_loader_gives_the_same_graph(train, x, loader):
 def test_the_module_answers_as_fit_does(train, x, options):
     model, expected = train(MatrixNSModule(**options), DataLoader(x, 5, shuffle=True)), torchmgm.fit(x, **options)
     for mode in ("row", "col"):
-        for question in ("coef", "adjacency", "precision", "pvalues"):
+        for question in ("coef", "adjacency", "precision", "pvalues", "partial_correlations", "latent"):
             torch.testing.assert_close(
                 getattr(model, question)(mode), getattr(expected, question)(mode), atol=1e-5, rtol=0
             )
@@ -195,7 +196,9 @@ def test_an_unknown_subject_lists_the_known_ones(train, uci_archive):
         (lambda x: DataLoader(x[:, 0], 3), r"shape \(n, p, q, ...\), got \(3, 6\)"),
         (lambda x: DataLoader([x[0], x[1, :5]]), r"shape \(5, 6\), but earlier ones had \(8, 6\)"),
         (lambda x: DataLoader(x[:1]), "needs at least 2 samples"),
-        (lambda x: DataLoader([{"x": x[0]}]), "a batch must be a tensor"),
+        (lambda x: DataLoader(["text"]), "a batch must be a tensor"),
+        (lambda x: DataLoader([{"x": x[0], "more": {"y": x[1]}}]), "has several: x, more.y"),
+        (lambda x: DataLoader([{"label": 1}]), "has none among label"),
         (lambda x: [DataLoader(x[:6], 3), DataLoader(x[6:], 3)], "one training loader"),
         (lambda x: iter(x.split(4)), "iterable more than once"),
     ],

@@ -16,6 +16,7 @@ class Learnt:
     choices: dict[int, Choice]
     violations: dict[int, float]
     widths: dict[int, int]
+    layers: tuple[int, ...]  # the modes that have weights so far
 
 
 def pack_checkpoint(settings: Tree, learnt: Learnt) -> Tree:
@@ -28,6 +29,7 @@ def pack_checkpoint(settings: Tree, learnt: Learnt) -> Tree:
         "choices": {mode: pack_choice(choice) for mode, choice in learnt.choices.items()},
         "violations": dict(learnt.violations),
         "widths": dict(learnt.widths),
+        "layers": list(learnt.layers),
     }
 
 
@@ -35,4 +37,6 @@ def unpack_checkpoint(tree: Tree) -> tuple[Tree, Learnt]:
     tree = CHECKPOINT.upgraded(tree, tree["version"], "the checkpoint")
     choices = {mode: unpack_choice(each) for mode, each in tree["choices"].items()}
     passes = tree["passes"] and unpack_passes(tree["passes"])
-    return tree["settings"], Learnt(passes, tree["positions"], choices, dict(tree["violations"]), dict(tree["widths"]))
+    layers = tuple(tree.get("layers", passes.plan.wanted if passes else ()))  # version 1 made them all at once
+    learnt = Learnt(passes, tree["positions"], choices, dict(tree["violations"]), dict(tree["widths"]), layers)
+    return tree["settings"], learnt

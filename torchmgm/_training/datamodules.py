@@ -17,6 +17,7 @@ from torchmgm._data.simulation import simulate
 from torchmgm._data.trials import Trials
 from torchmgm._moments.diagnostics import check_repeats
 from torchmgm._readers.loading import as_trials, load
+from torchmgm._training import hosting
 from torchmgm._training.reading import ranks_of
 
 if TYPE_CHECKING:
@@ -24,8 +25,14 @@ if TYPE_CHECKING:
 else:
     _Base = ABC
 
+# The samples are in memory, so workers would not help, and having no validation samples is meant.
+_NEEDLESS_ADVICE = (
+    *(f"The '{stage}_dataloader' does not have many workers" for stage in ("train", "val", "test", "predict")),
+    "Total length of `list` across ranks is zero",
+)
 
-class _TrialsData(_Base):
+
+class TrialsData(_Base):
     """Serves raw batches. The module does the scaling, so any loader gives the same graph."""
 
     def __init__(self, batch_size: int, shuffle: bool, val_size: int, seed: int, num_workers: int) -> None:
@@ -43,11 +50,26 @@ class _TrialsData(_Base):
         return self._loader(self._split()[0], self._shuffle)
 
     def val_dataloader(self) -> Iterable[Tensor]:
-        if self._val_size:
-            return self._loader(self._split()[1], shuffle=False)
-        if self.trainer is not None and self.trainer.state.fn == "validate":
-            raise ValueError("no samples are held out: give the DataModule a val_size, or validate on a DataLoader")
+        if self._val_size or (self.trainer is not None and self.trainer.state.fn == "validate"):
+            return self.test_dataloader()
         return []
+
+    def test_dataloader(self) -> Iterable[Tensor]:
+        if not self._val_size:
+            raise ValueError("no samples are held out: give the DataModule a val_size, or pass a DataLoader instead")
+        return self._loader(self._split()[1], shuffle=False)
+
+    def predict_dataloader(self) -> Iterable[Tensor]:
+        return self._loader(self.trials.data, shuffle=False)
+
+    def setup(self, stage: str | None = None) -> None:
+        self.trials  # noqa: B018  (read now, so that a bad file fails before training starts)
+        if self.trainer is not None:
+            hosting.silence(self.trainer, *_NEEDLESS_ADVICE)
+
+    def teardown(self, stage: str | None = None) -> None:
+        if self.trainer is not None:
+            hosting.end_run(self.trainer)
 
     def _split(self) -> tuple[Any, Any]:
         data: Any = self.trials.data
@@ -68,7 +90,7 @@ def _checked(trials: Trials) -> Trials:
     return trials
 
 
-class TensorData(_TrialsData):
+class TensorData(TrialsData):
     """Batches of anything that ``torchmgm.fit`` takes.
 
     Args:
@@ -118,7 +140,7 @@ class _Slices:
         return iter(self._batches)
 
 
-class MatrixNormalData(_TrialsData):
+class MatrixNormalData(TrialsData):
     """Simulated samples whose graphs are known. ``torchmgm.simulate`` documents the model's arguments.
 
     Args:
@@ -161,7 +183,7 @@ class MatrixNormalData(_TrialsData):
         return self._trials.data, self._drawn.data[len(self._trials) :]
 
 
-class EEGData(_TrialsData):
+class EEGData(TrialsData):
     """Trials from the UCI EEG database, or from any other file that ``torchmgm.load`` reads.
 
     Args:
@@ -193,9 +215,6 @@ class EEGData(_TrialsData):
 
     def prepare_data(self) -> None:
         self._file()
-
-    def setup(self, stage: str | None = None) -> None:
-        self.trials  # noqa: B018  (read now, so that a bad file fails before training starts)
 
     @cached_property
     def trials(self) -> Trials:

@@ -1,6 +1,7 @@
 """What ``MatrixNSModule`` learns and how, with no Trainer in sight."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -34,12 +35,13 @@ class Learner(nn.Module):
 
     def __init__(self, settings: Settings, tol: float) -> None:
         super().__init__()
-        self.settings, self.tol = settings, tol
+        self._own_settings, self.tol = settings, tol
         self.layers = nn.ModuleDict()
         self.reset()
 
     def reset(self) -> None:
         self.layers.clear()
+        self.settings = self._own_settings  # a checkpoint's take their place, until the next fresh run
         self.passes: Passes | None = None
         self.positions: dict[str, Position] = {}
         self.choices: dict[int, Choice] = {}
@@ -47,17 +49,30 @@ class Learner(nn.Module):
         self._widths: dict[int, int] = {}
         self._lams: dict[int, Tensor] = {}
 
-    def build(self, passes: Passes, device: torch.device) -> None:
-        self.passes = passes
-        for mode in passes.plan.wanted:
-            self.layers[mode_label(mode)] = NodewiseRegression(
-                passes.plan.shape[mode], mode=mode, scale=passes.plan.scale, device=device, dtype=torch.float64
-            )
+    def build_layers(self, modes: Sequence[int] | None = None, device: torch.device | None = None) -> None:
+        """After the first pass, which may find that the last mode is a long series that gets no graph."""
+        assert self.passes is not None
+        plan, labels = self.passes.plan, {mode_label(mode): mode for mode in (self.modes if modes is None else modes)}
+        for label in self.layers.keys() - labels.keys():
+            del self.layers[label]
+        for label, mode in labels.items():
+            if label not in self.layers:
+                self.layers[label] = NodewiseRegression(
+                    plan.shape[mode], mode=mode, device=device or self.passes.device, dtype=torch.float64
+                )
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return () if self.passes is None else self.passes.plan.wanted
 
     @property
     def weights(self) -> dict[int, Tensor]:
-        modes = () if self.passes is None else self.passes.plan.wanted
-        return {mode: self.layers[mode_label(mode)].get_parameter("weight") for mode in modes}
+        layers = {mode: mode_label(mode) for mode in self.modes if mode_label(mode) in self.layers}
+        return {mode: self.layers[label].get_parameter("weight") for mode, label in layers.items()}
+
+    @property
+    def takes_any_length(self) -> bool:
+        return False
 
     @property
     def has_moments(self) -> bool:
@@ -114,21 +129,20 @@ class Learner(nn.Module):
     @torch.no_grad()
     def measure(self) -> dict[str, Tensor]:
         """The metrics to log, left on the device; none before the first Gram matrix."""
-        metrics, losses, violations = {}, [], []
+        edges, losses, violations = {}, [], []
         for mode, weight in self.weights.items():
             gram, lam = self._gram(mode), self.lam(mode)
             if gram is None or (lam is None and not self._is_tested(mode)):
                 return {}
             penalty = 0.0 if lam is None else (lam * weight.abs()).sum(1)
-            losses.append((lasso.squared_errors(gram, weight) / 2 + penalty).mean())
+            losses.append((lasso.squared_errors(gram.real, weight) / 2 + penalty).mean())
             violations.append(self._violation(mode))
-            metrics[f"train/{mode_label(mode)}_edges"] = rules.edge_count(weight, self.settings.rule).double()
-        if not losses:
-            return {}
-        return {
-            "train/loss": torch.stack(losses).sum(),
-            "train/kkt_violation": torch.stack(violations).max(),
-        } | metrics
+            edges[mode] = rules.edge_count(weight, self.settings.rule).double()
+        return _named(torch.stack(losses).sum(), torch.stack(violations).max(), edges) if losses else {}
+
+    def empty_graph_metrics(self) -> dict[str, Tensor]:
+        """What an empty graph scores on standardised data, at worst."""
+        return _named(torch.tensor(len(self.modes) / 2), torch.ones(()), dict.fromkeys(self.modes, torch.zeros(())))
 
     @torch.no_grad()
     def check(self) -> None:
@@ -155,23 +169,24 @@ class Learner(nn.Module):
             self._lams.clear()
 
     def get_extra_state(self) -> dict[str, Any]:
-        learnt = Learnt(self.passes, self.positions, self.choices, self.violations, self._widths)
+        learnt = Learnt(self.passes, self.positions, self.choices, self.violations, self._widths, tuple(self.weights))
         return pack_checkpoint(asdict(self.settings), learnt)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Runs before the layers load, and so can build them at the stored sizes."""
         options, learnt = unpack_checkpoint(state)
-        stored, own = Settings(**options), self.settings
+        stored, own = Settings(**options), self._own_settings
         if differing := [
             f"{name}={value!r}, not {getattr(own, name)!r}"
             for name, value in asdict(stored).items()
             if not own.allows(name, value)
         ]:
             raise ValueError(f"the checkpoint was trained with other settings: {'; '.join(differing)}")
-        device, self.settings = self._device, stored
+        device = self._device
         self.reset()
-        if learnt.passes is not None:
-            self.build(learnt.passes, device)
+        self.settings, self.passes = stored, learnt.passes
+        if self.passes is not None:
+            self.build_layers(learnt.layers, device)
         self.positions, self.choices = learnt.positions, learnt.choices
         self.violations, self._widths = learnt.violations, learnt.widths
 
@@ -195,3 +210,8 @@ class Learner(nn.Module):
         if gram is None or lam is None:
             return weight.new_full((), self.violations[mode])
         return lasso.kkt_violation(gram, weight, lam)
+
+
+def _named(loss: Tensor, violation: Tensor, edges: dict[int, Tensor]) -> dict[str, Tensor]:
+    by_mode = {f"train/{mode_label(mode)}_edges": count for mode, count in edges.items()}
+    return {"train/loss": loss, "train/kkt_violation": violation} | by_mode

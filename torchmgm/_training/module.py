@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +12,17 @@ from torchmgm._base.warnings import ConvergenceWarning, warn
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
-from torchmgm._moments.diagnostics import NonFiniteError
 from torchmgm._moments.passes import Passes
+from torchmgm._moments.plan import Plan
 from torchmgm._solvers import nodewise, proximal
-from torchmgm._training.held_out import HeldOutError
+from torchmgm._training import hosting, streams
+from torchmgm._training.damage import naming_damage
+from torchmgm._training.datamodules import TrialsData
+from torchmgm._training.feeding import Feeding
+from torchmgm._training.held_out import HeldOutError, predict
 from torchmgm._training.learner import Learner
-from torchmgm._training.reading import Reading, check_loader, ranks_of, samples_of
+from torchmgm._training.monitors import Monitors, Stage
+from torchmgm._training.reading import check_loader, ranks_of, samples_of
 from torchmgm.optim import ProximalGradient
 
 if TYPE_CHECKING:
@@ -83,7 +88,7 @@ class MatrixNS(_Base):
         self.save_hyperparameters(options | {"tol": tol})
         self.automatic_optimization = False
         self._learner = Learner(settings, tol)
-        # The layers come with the first batch, but optimisers and DDP want a parameter before that.
+        # The layers come with the first pass, but optimisers and DDP want a parameter before that.
         self._placeholder = nn.Parameter(torch.zeros(1))
         self._held_out = HeldOutError(self._learner)
         self._forget_run()
@@ -115,13 +120,25 @@ class MatrixNS(_Base):
     def pvalues(self, mode: Mode = "row") -> Tensor:
         return self.result().pvalues(mode)
 
+    def partial_correlations(self, mode: Mode = "row") -> Tensor:
+        return self.result().partial_correlations(mode)
+
+    def latent(self, mode: Mode = "row") -> Tensor:
+        return self.result().latent(mode)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """As Lightning's, with an error that names a damaged file."""
+        with naming_damage(checkpoint_path):
+            return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
     def setup(self, stage: str) -> None:
-        if self.trainer.strategy.root_device.type == "mps":
-            raise ValueError("the moments need float64, which MPS lacks: use Trainer(accelerator='cpu')")
-        if self.trainer.precision in ("16-true", "bf16-true", "16-mixed"):
-            raise ValueError(f"MatrixNSModule works in float64, and takes no precision={self.trainer.precision!r}")
+        hosting.begin_run(self.trainer)
         if stage == "fit":
             self._forget_run()
+
+    def teardown(self, stage: str) -> None:
+        hosting.end_run(self.trainer)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._belongs_to_this_run = True  # a checkpoint being resumed is restored after setup()
@@ -134,7 +151,7 @@ class MatrixNS(_Base):
         check_loader(self.trainer.train_dataloader)
         if not self._belongs_to_this_run:  # the data may be new
             self._learner.reset()
-            del self.trainer.optimizers[0].param_groups[1:]
+            self._register_weights()
             self._belongs_to_this_run = True
         self._learner.follow_weights()
         ranks_of(self.trainer).require_same(
@@ -142,12 +159,16 @@ class MatrixNS(_Base):
         )
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        x = samples_of(batch).to(self.device)
+        x = self._samples(batch)
         if self._learner.passes is None:
-            self._build(x)
+            self._learner.passes = Passes(self._plan(x))
         if not self._learner.has_moments:
-            self._read(x, batch_idx)
+            self._feed(x, batch_idx)
         self._learner.step(self.optimizers(), ranks_of(self.trainer))
+        if self._idle_epochs >= 0:  # the epoch's first step
+            self._offer(self._learner.empty_graph_metrics())
+            if self.trainer.enable_validation:
+                self._offer(self._held_out.empty_graph_metrics(self.trainer.val_dataloaders))
         self._idle_epochs = -1
         if self._learner.has_moments:
             self._rounds += 1
@@ -155,17 +176,24 @@ class MatrixNS(_Base):
                 self._learner.check()
                 self.log_dict(self._learner.measure(), prog_bar=True)
                 self.trainer.should_stop = self.trainer.should_stop or self.converged
+        self._inform_monitors()
 
     def on_train_epoch_end(self) -> None:
         self._idle_epochs += 1
         if self._idle_epochs > 1:  # a resumed run may open with one empty epoch
             raise ValueError("the loader gave no batches: it must be iterable more than once, unlike a generator")
-        if self._learner.passes is not None and (self._learner.has_moments or self._reading is None):
-            self.log_dict(self._learner.measure(), sync_dist=True)
+        if self._feeding is not None and streams.has_run_dry(self.trainer):
+            self._finish_pass()
+        if self._learner.passes is not None:
+            if self._feeding is None:
+                self.log_dict(self._learner.measure(), sync_dist=True)
+            self._inform_monitors()
 
     def on_train_end(self) -> None:
         if self._learner.has_moments:
             self._learner.check()
+            self._inform_monitors()
+        self._monitors.conclude(self.trainer)
         if not self.converged:
             warn(
                 f"the Trainer stopped before the graph converged: {self._shortfall()}. Raise max_epochs or max_steps.",
@@ -183,53 +211,87 @@ class MatrixNS(_Base):
             self._held_out.start(self.trainer.val_dataloaders)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._held_out.update(samples_of(batch).to(self.device), dataloader_idx)
+        self._held_out.update(self._samples(batch), dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
-        self.log_dict(self._held_out.metrics(ranks_of(self.trainer)), sync_dist=True)
+        self.log_dict(self._held_out.metrics("val", ranks_of(self.trainer)), sync_dist=True)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._offer(self._held_out.empty_graph_metrics(self.trainer.val_dataloaders))
+            self._monitors.note_validation(self.trainer)
+
+    def on_test_epoch_start(self) -> None:
+        self.result()  # raises if there is no graph, and warns of an unfinished one
+        self._held_out.start(self.trainer.test_dataloaders)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._held_out.update(self._samples(batch), dataloader_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict(self._held_out.metrics("test", ranks_of(self.trainer)), sync_dist=True)
+
+    def on_predict_start(self) -> None:
+        self.result()  # raises if there is no graph, and warns of an unfinished one
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        return predict(self._learner, self._samples(batch))
 
     def _forget_run(self) -> None:
-        self._reading: Reading | None = None
-        self._kept: list[Tensor] = []
+        self._feeding: Feeding | None = None
+        self._monitors = Monitors()
         self._rounds = self._idle_epochs = 0
         self._belongs_to_this_run = False
 
-    def _build(self, x: Tensor) -> None:
+    def _samples(self, batch: Any) -> Tensor:
+        return samples_of(batch).to(self.device)
+
+    def _plan(self, x: Tensor) -> Plan:
         settings, shape = self._learner.settings, tuple(x.shape[1:])
         ranks_of(self.trainer).require_same(shape, "the samples' shape")
         trials = getattr(getattr(self.trainer, "datamodule", None), "trials", None)
-        if not isinstance(trials, Trials) or trials.data.shape[1:] != shape:
+        if not isinstance(trials, Trials) or trials.shape != shape:
             trials = Trials(x)
         plan = settings.plan(shape, trials.names)
         plan.require_memory(x.device, 2**31, max(settings.dense_copies, _DENSE_COPIES))
-        self._learner.build(Passes(plan), x.device)
         self._learner.positions = trials.positions
-        for weight in self._learner.weights.values():
-            self.trainer.optimizers[0].add_param_group({"params": [weight]})
+        return plan
 
-    def _read(self, x: Tensor, batch_idx: int) -> None:
-        """Feed the moments. A resumed epoch misses its first batches, so only an epoch from 0 is a pass."""
-        passes, ranks = self._learner.passes, ranks_of(self.trainer)
-        assert passes is not None
+    def _feed(self, x: Tensor, batch_idx: int) -> None:
+        """A resumed epoch misses its first batches, so only an epoch from 0 is a pass."""
+        trainer = self.trainer
         if batch_idx == 0:
-            self._reading, self._kept = Reading(self.trainer.train_dataloader, passes.plan.shape), []
-            passes.start_pass()
-        if self._reading is None:
+            is_checked = isinstance(getattr(trainer, "datamodule", None), TrialsData)
+            self._feeding = Feeding(self._learner, trainer.train_dataloader, find_repeats=not is_checked)
+        if self._feeding is None:
             return
-        x = self._reading.take(x)
-        passes.update(x)
-        if self._learner.settings.needs_samples:
-            self._kept.append(x.clone())
-        if not self.trainer.is_last_batch and batch_idx + 1 != self.trainer.num_training_batches:
-            return
-        try:
-            passes.finish_pass(ranks)
-        except NonFiniteError:
-            self._reading.check_finite(passes.plan.names)
-            raise
-        if passes.complete:
-            self._learner.choose_penalties(ranks.concatenate(torch.cat(self._kept)) if self._kept else None, ranks)
-        self._reading, self._kept = None, []
+        self._feeding.update(x)
+        if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
+            for batch in streams.batches_past_the_length(trainer):
+                self._feeding.update(self._samples(batch))
+            self._finish_pass()
+
+    def _finish_pass(self) -> None:
+        assert self._feeding is not None
+        self._feeding.finish(self.trainer)
+        self._feeding = None
+        self._register_weights()
+
+    def _register_weights(self) -> None:
+        optimizer = self.trainer.optimizers[0]
+        del optimizer.param_groups[1:]
+        for weight in self._learner.weights.values():
+            optimizer.add_param_group({"params": [weight]})
+
+    def _inform_monitors(self) -> None:
+        learner, trainer = self._learner, self.trainer
+        stage = Stage(learner.has_moments + learner.converged)
+        if stage > self._monitors.stage:  # a file saved now must not go by an earlier stage's score
+            trainer.callback_metrics.update(learner.measure())
+        self._monitors.note_step(trainer, stage)
+
+    def _offer(self, stand_ins: dict[str, Tensor]) -> None:
+        """Callbacks need a number for a metric that cannot be measured yet. Loggers get none."""
+        metrics = self.trainer.callback_metrics
+        metrics.update(stand_ins | metrics)
 
     def _shortfall(self) -> str:
         passes, violations = self._learner.passes, self._learner.violations

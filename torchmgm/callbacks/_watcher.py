@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from torchmgm._base.validation import check_count
 from torchmgm._base.warnings import warn
 from torchmgm._storage.formats import CALLBACK_STATE
+from torchmgm._training.hosting import is_a
 from torchmgm.callbacks._snapshots import Snapshot, can_be_watched, take_snapshots
 from torchmgm.plot._figures import titled_axes
 
@@ -29,10 +30,7 @@ class Log:
     def __init__(self, trainer: Any) -> None:
         self.step: int = trainer.global_step
         self._loggers = trainer.loggers
-        # By name, because each Lightning package has a class of its own.
-        self.boards = [
-            logger for logger in trainer.loggers if "TensorBoardLogger" in (cls.__name__ for cls in type(logger).mro())
-        ]
+        self.boards = [logger for logger in trainer.loggers if is_a(logger, "TensorBoardLogger")]
 
     def scalars(self, values: dict[str, float]) -> None:
         for logger in self._loggers:

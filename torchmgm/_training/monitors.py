@@ -1,0 +1,77 @@
+"""Making ``ModelCheckpoint`` and ``EarlyStopping`` serve a module that has one answer.
+
+They assume that every epoch gives a usable model, and that a better score means a better one. Here the
+early epochs have no graph, and a half-trained graph can score better than the converged one.
+"""
+
+import math
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmgm._training.hosting import is_a
+
+
+class Stage(IntEnum):
+    NO_GRAPH = 0
+    UNFINISHED = 1
+    CONVERGED = 2
+
+
+class Monitors:
+    """One run's dealings with those callbacks."""
+
+    def __init__(self) -> None:
+        self.stage = self._validated = Stage.NO_GRAPH
+        self._outdated: dict[str, tuple[str, Tensor | None]] = {}  # each saver's best, when its stage ended
+
+    def note_step(self, trainer: Any, stage: Stage) -> None:
+        if stage > self.stage:
+            self.stage = stage
+            self._outdate(trainer, validation=False)
+        self._hold_stoppers(trainer)
+
+    def note_validation(self, trainer: Any) -> None:
+        if self.stage > self._validated:
+            self._validated = self.stage
+            self._outdate(trainer, validation=True)
+        self._hold_stoppers(trainer)
+
+    def conclude(self, trainer: Any) -> None:
+        """Score and save the converged graph, wherever a schedule would have skipped it."""
+        if self.stage < Stage.CONVERGED or trainer.fast_dev_run:
+            return
+        if self._validated < Stage.CONVERGED and trainer.enable_validation:
+            trainer.validating = True
+            trainer.fit_loop.epoch_loop.val_loop.run()
+            trainer.training = True
+        for saver in _savers(trainer):
+            path, score = self._outdated.get(saver.state_key, (None, None))
+            if saver.best_model_path == path and saver.best_model_score is score:
+                metrics = saver._monitor_candidates(trainer)
+                saver._save_topk_checkpoint(trainer, metrics)
+                saver._save_last_checkpoint(trainer, metrics)
+
+    def _outdate(self, trainer: Any, *, validation: bool) -> None:
+        """Give the files of earlier stages the worst score, so that the next one wins."""
+        for saver in _savers(trainer):
+            if (saver.monitor or "").startswith("val") == validation:
+                if saver.best_k_models:
+                    saver.best_model_score = saver.kth_value = _worst(saver.mode).to(saver.best_model_score.device)
+                    saver.best_k_models = dict.fromkeys(saver.best_k_models, saver.best_model_score)
+                self._outdated[saver.state_key] = saver.best_model_path, saver.best_model_score
+
+    def _hold_stoppers(self, trainer: Any) -> None:
+        """Patience starts at convergence. Thresholds act at any time."""
+        for stopper in trainer.early_stopping_callbacks if self.stage < Stage.CONVERGED else ():
+            stopper.best_score = _worst(stopper.mode)
+
+
+def _savers(trainer: Any) -> list[Any]:
+    return [each for each in trainer.checkpoint_callbacks if is_a(each, "ModelCheckpoint")]
+
+
+def _worst(mode: str) -> Tensor:
+    return torch.tensor(math.inf if mode == "min" else -math.inf)
