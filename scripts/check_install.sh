@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Install the last commit outside the checkout, as a wheel and by its git URL, and run the demo from each.
+# Every required package is at the floor that pyproject.toml declares, but torch, which is the README's.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -9,10 +10,24 @@ cd "$work"
 python3 -m venv venv
 git clone --quiet "$checkout" source
 venv/bin/pip wheel --quiet --no-deps --wheel-dir wheels ./source
+venv/bin/python - >floors.txt <<'PYTHON'
+import tomllib
+
+with open("source/pyproject.toml", "rb") as file:
+    for requirement in tomllib.load(file)["project"]["dependencies"]:
+        name, floor = requirement.split(">=")
+        print(f"{name}=={'2.13.0' if name == 'torch' else floor}")
+PYTHON
 rm -rf source
 
 for package in wheels/*.whl "git+file://$checkout"; do
-  venv/bin/pip install --quiet --no-compile torch==2.13.0 "$package"
+  venv/bin/pip install --quiet --no-compile --requirement floors.txt "$package"
   venv/bin/torchmgm demo
   venv/bin/pip uninstall --quiet --yes torchmgm
+  if compgen -G "venv/lib/*/site-packages/torchmgm"; then
+    echo "uninstalling left files behind, which would shadow an editable install" >&2
+    exit 1
+  fi
 done
+events=$(venv/bin/tensorboard --inspect --logdir torchmgm-demo)
+grep --quiet train/loss <<<"$events"
