@@ -1,8 +1,11 @@
-"""Train an encoder, GraphLayer and a small graph network end to end.
+"""Train an encoder through GraphLayer to find the one rhythm whose graph tells two classes apart.
 
-The two classes have the same means and variances, and differ only in their row graph. The same model
-with one fixed graph for all samples is reported beside it.
+Each sample is a faint rhythm under much louder activity at the other frequencies. The classes differ only
+in the rhythm's graph, and the classifier sees only a graph, so the encoder's filter learns from the graph's
+gradient alone. The layer detached, and a correlation matrix in its place, are reported beside it.
 """
+
+import argparse
 
 import torch
 from torch import Tensor, nn
@@ -10,38 +13,45 @@ from torch import Tensor, nn
 import torchmgm
 from torchmgm.nn import GraphLayer
 
-NODES, TIMES, WIDTH = 12, 96, 16
+NODES, TIMES, BANDS, LOUDNESS = 8, 256, 4, 3
+BAND_OF_FREQUENCY = torch.arange(TIMES // 2 + 1).clamp(max=TIMES // 2 - 1) * BANDS // (TIMES // 2)
 
 
-def draw(count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Class 0 joins its nodes in a chain. Class 1 is the same chain over another order of the nodes."""
-    x = torchmgm.simulate(count, NODES, TIMES, "ar1", "ar1", row_rho=0.4, col_rho=0.8, seed=seed).data.float()
-    labels = torch.arange(count) % 2
-    x[labels == 1] = x[labels == 1][:, torch.arange(NODES) * 5 % NODES]
-    return x, labels
+def filtered(x: Tensor, gains: Tensor) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(x) * gains[BAND_OF_FREQUENCY])
+
+
+def draw(count: int, band: int, seed: int) -> tuple[Tensor, Tensor]:
+    """In class 0 the rhythm joins the nodes in a chain. In class 1 the chain takes them in another order."""
+    rhythm = torchmgm.simulate(count, NODES, TIMES, "ar1", "empty", row_rho=0.4, variances="homogeneous", seed=seed)
+    x, labels = rhythm.data.float(), torch.arange(count) % 2
+    x[labels == 1] = x[labels == 1][:, torch.arange(NODES) * 3 % NODES]
+    mixing = torch.eye(NODES) + 0.2 * torch.randn(count, NODES, NODES)  # the rest has a new graph in each sample
+    carries = (torch.arange(BANDS) == band).float()
+    return filtered(x, carries) + filtered(LOUDNESS * mixing @ torch.randn_like(x), 1 - carries), labels
+
+
+def correlations(x: Tensor) -> Tensor:
+    unit = nn.functional.normalize(x - x.mean(-1, keepdim=True), dim=-1)
+    return unit @ unit.mT
 
 
 class Classifier(nn.Module):
-    def __init__(self, fixed_graph: Tensor | None = None) -> None:
+    def __init__(self, sparse: bool, detached: bool) -> None:
         super().__init__()
-        self.encoder = nn.Conv2d(1, 1, (1, 5))  # one filter over time, shared by the nodes
-        self.graph = GraphLayer(lam=0.1, per_sample=True)
-        self.fixed_graph = fixed_graph
-        self.embed = nn.Linear(TIMES - 4, WIDTH)
-        self.identity = nn.Parameter(torch.randn(NODES, WIDTH))
-        self.own, self.neighbours = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH)
-        self.readout = nn.Linear(NODES * WIDTH, 2)
+        self.log_gains = nn.Parameter(torch.zeros(BANDS))  # the encoder: one filter, shared by the nodes
+        self.graph = GraphLayer(lam=0.05, rule="or", per_sample=True) if sparse else correlations
+        self.detached = detached
+        self.readout = nn.Linear(NODES * NODES, 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        features = self.encoder(x[:, None])[:, 0]
-        weights = self.graph(features) if self.fixed_graph is None else self.fixed_graph
-        nodes = self.identity + 0.1 * self.embed(features)
-        return self.readout((self.own(nodes) + self.neighbours(weights @ nodes)).relu().flatten(1))
+        weights = self.graph(filtered(x, self.log_gains.exp())).triu(1)
+        return self.readout((weights.detach() if self.detached else weights).flatten(1))
 
 
 def held_out_accuracy(model: Classifier, train: tuple[Tensor, Tensor], test: tuple[Tensor, Tensor]) -> float:
-    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3)
-    for _ in range(10):
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
+    for _ in range(3):
         for batch in torch.randperm(len(train[0])).split(32):
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(train[0][batch]), train[1][batch]).backward()
@@ -51,9 +61,23 @@ def held_out_accuracy(model: Classifier, train: tuple[Tensor, Tensor], test: tup
 
 
 if __name__ == "__main__":
-    torch.manual_seed(0)
-    train, test = draw(512, seed=0), draw(512, seed=1)
-    pooled = GraphLayer(lam=0.1, learn_lam=False)(train[0])
-    model = Classifier()
-    print(f"learnt graphs: {held_out_accuracy(model, train, test):.1%} (lam went from 0.1 to {model.graph.lam:.3f})")
-    print(f"fixed graph: {held_out_accuracy(Classifier(pooled), train, test):.1%}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    models = {
+        "GraphLayer": (True, False),
+        "GraphLayer, detached": (True, True),
+        "correlations": (False, False),
+        "correlations, detached": (False, True),
+    }
+    scores, found = {name: [] for name in models}, 0
+    for seed in range(seeds := parser.parse_args().seeds):
+        torch.manual_seed(seed)
+        band = int(torch.randint(BANDS, ()))
+        train, test = draw(1280, band, 2 * seed), draw(512, band, 2 * seed + 1)
+        for name, options in models.items():
+            model = Classifier(*options)
+            scores[name].append(held_out_accuracy(model, train, test))
+            found += name == "GraphLayer" and int(model.log_gains.argmax()) == band
+    for name, each in scores.items():
+        print(f"{name}: {sum(each) / seeds:.1%} (from {min(each):.1%} to {max(each):.1%})")
+    print(f"Through GraphLayer, the encoder favours the right band in {found} of {seeds} seeds.")

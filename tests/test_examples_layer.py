@@ -1,5 +1,6 @@
 import re
 import runpy
+import sys
 from pathlib import Path
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -10,10 +11,13 @@ def output_of(name, capsys):
     return capsys.readouterr().out
 
 
-def test_learnt_graphs_tell_the_classes_apart(capsys):
-    learnt, fixed = map(float, re.findall(r"([\d.]+)%", output_of("graph_classifier.py", capsys)))
-    assert learnt >= 90
-    assert learnt > fixed
+def test_only_the_graphs_gradient_finds_the_rhythm(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["graph_classifier.py", "--seeds", "1"])
+    output = output_of("graph_classifier.py", capsys)
+    scores = {name: float(score) for name, score in re.findall(r"^(.+): ([\d.]+)%", output, re.MULTILINE)}
+    assert scores["GraphLayer"] >= 90
+    assert max(scores["GraphLayer, detached"], scores["correlations, detached"]) <= 70
+    assert "right band in 1 of 1" in output
 
 
 def test_a_geometric_convolution_equals_the_dense_product(capsys):
