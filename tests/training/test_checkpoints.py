@@ -87,5 +87,5 @@ def test_a_missing_checkpoint_is_not_called_damaged(tmp_path):
 def test_a_fresh_run_drops_the_settings_of_a_resumed_one(train, x, tmp_path):
     train(MatrixNSModule(latent=0), TensorDataModule(x), enable_checkpointing=True)
     model = train(MatrixNSModule(), TensorDataModule(x), ckpt_path=next(tmp_path.glob("checkpoints/*")))
-    assert model.result().settings.latent == 0
+    assert model.result().settings["latent"] == 0
     assert train(model, TensorDataModule(x)).result().settings == torchmgm.fit(x).settings

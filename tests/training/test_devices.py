@@ -25,7 +25,7 @@ def test_a_training_step_runs_on_the_meta_device():
     x, learner = torch.empty(4, 12, 10, device="meta"), Learner(Settings(lam=0.1), 1e-9)
     passes = Passes(learner.settings.plan((12, 10), ()))
     learner.passes = passes
-    learner.build_layers(device=x.device)
+    learner.build_layers((0, 1), x.device)
     optimizer = ProximalGradient([{"params": [p]} for p in (torch.zeros(1), *learner.weights.values())], lr=1.0)
     passes.update(Reading(None, (12, 10)).take(x))
     assert fingerprints(x).is_meta

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import torchmgm
 from tests.training import replicas, two_ranks
-from tests.training.two_ranks import X
+from tests.training.two_ranks import RUNS, X
 from torchmgm._base.ranks import Ranks
 
 
@@ -34,20 +34,20 @@ def ranks(tmp_path_factory):
 @pytest.mark.parametrize(
     ("cases", "samples", "options"),
     [
-        (["datamodule", "simulated", "loader", "empty rank", "fit", "fit, empty rank"], 11, {"lam": 0.1}),
-        (["only padding"], 1, {"lam": 0.1, "scale": "none"}),
-        (["default"], 11, {}),
-        (["cv", "fit, cv"], 11, {"select": "cv-node"}),
+        (["datamodule", "simulated", "loader", "empty rank", "fit", "fit, empty rank"], X, {"lam": 0.1}),
+        (["only padding"], X[:1], {"lam": 0.1, "scale": "none"}),
+        (["default"], X, {}),
+        (["runs", "runs, sharded", "runs, loader"], RUNS, {}),
+        (["one recording"], RUNS[:1], {}),
+        (["cv", "fit, cv"], X, {"select": "cv-node"}),
     ],
 )
 def test_two_processes_give_the_one_process_graph(ranks, cases, samples, options):
-    result = torchmgm.fit(X[:samples], **options)
+    result = torchmgm.fit(samples, **options)
     assert result.adjacency().any()
     for found in ranks:
         for case in cases:
-            torch.testing.assert_close(
-                found[case], [result.coef(0), result.coef(1), result.pvalues(0)], atol=1e-7, rtol=0
-            )
+            torch.testing.assert_close(found[case], two_ranks.answers(result), atol=1e-7, rtol=0)
 
 
 def test_padding_does_not_bias_validation(ranks, train, trainer):

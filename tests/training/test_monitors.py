@@ -44,7 +44,7 @@ def test_the_kept_file_holds_the_converged_graph(package, train, trainer, tmp_pa
     pl, ours = package
     savers = [pl.callbacks.ModelCheckpoint(tmp_path / str(index), **each) for index, each in enumerate(SAVERS)]
     data, model = ours.MatrixNormalDataModule(**SMALL), ours.MatrixNSModule(**options)
-    train(model, data, package=pl, callbacks=savers, enable_checkpointing=True, **schedule)
+    train(model, data, package=pl, callbacks=[*savers], enable_checkpointing=True, **schedule)
     (scores,) = trainer(pl).validate(model, data, verbose=False)
     for saver in savers:
         for file in filter(None, [saver.best_model_path or "none was kept", saver.last_model_path]):
@@ -72,6 +72,13 @@ def test_every_metric_can_be_watched_and_patience_starts_at_convergence(package,
     stoppers = [pl.callbacks.EarlyStopping(metric, patience=1) for metric in METRICS]
     data = ours.MatrixNormalDataModule(**SMALL)
     assert train(ours.MatrixNSModule(**options), data, package=pl, callbacks=stoppers, **schedule).converged
+
+
+def test_no_stand_in_outlasts_the_run(trainer):
+    run = trainer(max_epochs=1, limit_val_batches=0)
+    with pytest.warns(ConvergenceWarning):
+        run.fit(MatrixNSModule(0.1), MatrixNormalDataModule(**SMALL))
+    assert not run.callback_metrics
 
 
 def test_a_threshold_still_stops_and_loggers_get_only_what_was_measured(train, x, tmp_path):

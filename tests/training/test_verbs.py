@@ -40,8 +40,8 @@ def test_predictions_are_the_regressions_in_the_datas_units(train, trainer, x):
 def test_whitened_predictions_leave_the_error_that_test_reports(train, trainer, x):
     model = train(MatrixNSModule(0.1, whiten=True), TensorDataModule(x))
     (batch,), (scores,) = (
-        trainer().predict(model, DataLoader(x, 12)),
-        trainer().test(model, DataLoader(x, 12), verbose=False),
+        trainer().predict(model, DataLoader(x, batch_size=12)),
+        trainer().test(model, DataLoader(x, batch_size=12), verbose=False),
     )
     transform = model._learner.passes.transform
     error = transform.gram_of(x - batch["row"] + x.mean(0), 0).diagonal().mean()
@@ -60,15 +60,14 @@ def test_the_tuner_is_refused_and_the_trainer_still_fits(package, trainer, x, se
 
 def test_a_trainer_that_picks_mps_works_on_the_cpu(package, trainer, x, monkeypatch):
     pl, ours = package
-    monkeypatch.setattr(pl.accelerators.MPSAccelerator, "is_available", staticmethod(lambda: True))
-    monkeypatch.setattr(pl.accelerators.MPSAccelerator, "parse_devices", staticmethod(lambda _: [0]))
-    monkeypatch.setattr(
-        pl.accelerators.MPSAccelerator, "get_parallel_devices", staticmethod(lambda _: [torch.device("mps", 0)])
-    )
+    fabric = "lightning_fabric" if ours is torchmgm else "lightning.fabric"
+    for home in (fabric, pl.__name__):
+        monkeypatch.setattr(f"{home}.accelerators.mps.MPSAccelerator.is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(f"{fabric}.accelerators.mps._get_all_available_mps_gpus", lambda: [0])
     run, model = trainer(pl, accelerator="auto"), ours.MatrixNSModule(0.1)
     for verb in (run.fit, run.test, run.predict):
         with pytest.warns(UserWarning, match="works on the CPU, because mps has no float64"):
-            verb(model, DataLoader(x, 5))
+            verb(model, DataLoader(x, batch_size=5))
         assert run.strategy.root_device.type == "mps"  # for the Trainer's next model
     torch.testing.assert_close(model.coef(), torchmgm.fit(x, 0.1).coef())
 

@@ -13,6 +13,12 @@ from tests.training import replicas
 from torchmgm import MatrixNormalDataModule, MatrixNSModule, TensorDataModule
 
 X = torchmgm.simulate(11, 9, 7, variances="homogeneous").data
+RUNS = [run[:, : 200 - 30 * index] for index, run in enumerate(torchmgm.simulate(3, 6, 200, "ar1", "ar1").data)]
+
+
+def answers(result):
+    result = result.result() if isinstance(result, MatrixNSModule) else result
+    return [*map(result.coef, result.modes), result.pvalues(0)]
 
 
 def trainer(folder, strategy="ddp", **options):
@@ -34,7 +40,7 @@ def main(folder):
             except ValueError as error:
                 return str(error)
         said = [str(each.message) for each in caught if each.category is torchmgm.DataWarning]
-        return said[0] if said else [result.coef(0), result.coef(1), result.pvalues(0)]
+        return said[0] if said else answers(result)
 
     model = train(TensorDataModule(X, 2))
     rank = torch.distributed.get_rank()
@@ -52,6 +58,10 @@ def main(folder):
         "fit, cv": lambda: torchmgm.fit(uneven, select="cv-node", distributed=True),
         "uneven loaders": lambda: train(DataLoader(uneven), distribute=False),
         "same samples": lambda: train(DataLoader(X, 4), distribute=False),
+        "runs": lambda: train(TensorDataModule(RUNS), select="bayes"),
+        "runs, sharded": lambda: train(TensorDataModule(RUNS[2:] if rank else RUNS[:2], sharded=True), select="bayes"),
+        "runs, loader": lambda: train(DataLoader(RUNS), select="bayes"),
+        "one recording": lambda: train(TensorDataModule(RUNS[:1]), select="bayes"),
         "other shapes": lambda: torchmgm.fit(X[:, rank:], 0.1, distributed=True),
     }
     found = {name: answer(run) for name, run in cases.items()}

@@ -1,9 +1,9 @@
 """The DataModules' logic, free of either Lightning package's base class."""
 
-import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,9 @@ from torch.utils.data import DataLoader, Subset
 from torchmgm._base.validation import Mode, check_count, check_finite
 from torchmgm._data.simulation import simulate
 from torchmgm._data.trials import Trials
+from torchmgm._estimate.settings import Settings
 from torchmgm._moments.diagnostics import check_repeats
+from torchmgm._moments.plan import Plan
 from torchmgm._readers.loading import as_trials, load
 from torchmgm._training import hosting
 from torchmgm._training.reading import ranks_of
@@ -60,7 +62,7 @@ class TrialsData(_Base):
         return self._loader(self._split()[1], shuffle=False)
 
     def predict_dataloader(self) -> Iterable[Tensor]:
-        return self._loader(self.trials.data, shuffle=False)
+        return self._loader(_samples(self.trials), shuffle=False)
 
     def setup(self, stage: str | None = None) -> None:
         self.trials  # noqa: B018  (read now, so that a bad file fails before training starts)
@@ -71,8 +73,15 @@ class TrialsData(_Base):
         if self.trainer is not None:
             hosting.end_run(self.trainer)
 
+    def _plan(self, settings: Settings) -> Plan:
+        trials = self.trials
+        if trials.equal_lengths or not self._val_size:
+            return settings.plan_for(trials)
+        plan = settings.plan_for(trials._take(self._split()[0].indices))  # the longest run may be held out
+        return replace(plan, history=settings.plan_for(trials).history)
+
     def _split(self) -> tuple[Any, Any]:
-        data: Any = self.trials.data
+        data = _samples(self.trials)
         if not self._val_size:
             return data, None
         if self._val_size >= len(data):
@@ -81,12 +90,20 @@ class TrialsData(_Base):
         return Subset(data, sorted(kept.tolist())), Subset(data, sorted(held_out.tolist()))
 
     def _loader(self, samples: Any, shuffle: bool) -> Iterable[Tensor]:
-        return DataLoader(samples, batch_size=self.batch_size, shuffle=shuffle, num_workers=self._num_workers)
+        size = self.batch_size if self.trials.equal_lengths else 1
+        return DataLoader(samples, batch_size=size, shuffle=shuffle, num_workers=self._num_workers)
+
+
+def _samples(trials: Trials) -> Any:
+    return trials.data if trials.equal_lengths else trials.runs
 
 
 def _checked(trials: Trials) -> Trials:
-    check_finite(trials.data, trials.names)
-    check_repeats(trials.data)
+    if trials.equal_lengths:
+        check_finite(trials.data, trials.names)
+    for index, run in enumerate(() if trials.equal_lengths else trials.runs):
+        check_finite(run[None], trials.names, start=index)
+    check_repeats(_samples(trials))
     return trials
 
 
@@ -94,6 +111,7 @@ class TensorData(TrialsData):
     """Batches of anything that ``torchmgm.fit`` takes.
 
     Args:
+        batch_size: runs of unequal lengths come one at a time, whatever it is.
         val_size: how many samples, drawn with ``seed``, to hold out for validation.
         sharded: with several processes, ``x`` is this process's own part of the samples. The parts may
             differ in size, and may be empty, with shape ``(0, p, q)``.
@@ -122,16 +140,20 @@ class TensorData(TrialsData):
     def _loader(self, samples: Any, shuffle: bool) -> Iterable[Tensor]:
         if not self._sharded:
             return super()._loader(samples, shuffle)
+        batches = list(samples.split(self.batch_size)) if self.trials.equal_lengths else [run[None] for run in samples]
         # Lightning needs the same number of batches on every rank, so shorter parts end in empty ones.
-        longest = max(ranks_of(self.trainer).gather(len(samples)))
-        return _Slices(samples, self.batch_size, math.ceil(longest / self.batch_size))
+        count = max(ranks_of(self.trainer).gather(len(batches)))
+        return _Batches(batches + [batches[0][:0]] * (count - len(batches)))
+
+    def _plan(self, settings: Settings) -> Plan:
+        return settings.plan_for(self.trials, ranks_of(self.trainer)) if self._sharded else super()._plan(settings)
 
 
-class _Slices:
+class _Batches:
     """Not a DataLoader, so Lightning does not divide it between the ranks again."""
 
-    def __init__(self, samples: Tensor, size: int, count: int) -> None:
-        self._batches = [samples[index * size : (index + 1) * size] for index in range(count)]
+    def __init__(self, batches: list[Tensor]) -> None:
+        self._batches = batches
 
     def __len__(self) -> int:
         return len(self._batches)

@@ -1,6 +1,7 @@
 """Predicting each node from its neighbours, and the error of that on samples that training did not see."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from torchmgm._base.ranks import Ranks
 from torchmgm._base.validation import mode_label
+from torchmgm._moments.scaling import Scaling
+from torchmgm._moments.series import SeriesTransform
 from torchmgm._solvers import lasso
 from torchmgm._training.learner import Learner
 from torchmgm._training.reading import Reading
@@ -62,16 +65,29 @@ def predict(learner: Learner, x: Tensor) -> dict[str, Tensor]:
     assert learner.passes is not None
     moments = learner.passes.moments
     reading = Reading(None, moments.plan.shape, any_length=learner.takes_any_length)
-    scaling, predictions = moments.transform.scaling, {}
-    scaled = scaling(reading.take(x))
+    if moments.plan.band is not None:
+        raise ValueError("a band's graph is of partial coherence, and holds no regressions to predict with")
+    x, predictions = reading.take(x), {}
     reading.check_finite(moments.plan.names)
     for mode, weight in learner.weights.items():
-        coef = weight.detach().double()
+        coef, scaling = weight.detach().double(), _scaling(moments.transform, x, mode)
         if (factors := moments.transform.rescalings.get(mode)) is not None:  # whitening the other modes cancels
             coef = (coef * factors / factors[:, None]).nan_to_num(0.0)
-        guess = (scaled.movedim(mode + 1, -1) @ coef.T).movedim(-1, mode + 1)
+        guess = (scaling(x).movedim(mode + 1, -1) @ coef.T).movedim(-1, mode + 1)
         predictions[mode_label(mode)] = scaling.offset + torch.where(scaling.factor > 0, guess / scaling.factor, 0.0)
     return predictions
+
+
+def _scaling(transform: Any, x: Tensor, mode: int) -> Scaling:
+    """What is done to each cell of ``x`` before any filter or whitener."""
+    if not isinstance(transform, SeriesTransform):
+        return transform.scaling
+    levelling = transform.model.levelling
+    if mode == x.ndim - 2 and transform.time is not None:
+        return Scaling(transform.time.offset, transform.time.mask, levelling.margins)
+    centred = replace(levelling, spread=None)(x)
+    gains = (levelling(x).norm(dim=-1, keepdim=True) / centred.norm(dim=-1, keepdim=True)).nan_to_num(0.0)
+    return Scaling((levelling.margins(x) if levelling.margins else x) - centred, gains, levelling.margins)
 
 
 def _listed(loaders: Any) -> list[Any]:

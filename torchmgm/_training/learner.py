@@ -49,17 +49,15 @@ class Learner(nn.Module):
         self._widths: dict[int, int] = {}
         self._lams: dict[int, Tensor] = {}
 
-    def build_layers(self, modes: Sequence[int] | None = None, device: torch.device | None = None) -> None:
-        """After the first pass, which may find that the last mode is a long series that gets no graph."""
+    def build_layers(self, modes: Sequence[int], device: torch.device) -> None:
+        """Not before the first pass, which may find that the last mode is a long series that gets no graph."""
         assert self.passes is not None
-        plan, labels = self.passes.plan, {mode_label(mode): mode for mode in (self.modes if modes is None else modes)}
+        plan, labels = self.passes.plan, {mode_label(mode): mode for mode in modes}
         for label in self.layers.keys() - labels.keys():
             del self.layers[label]
         for label, mode in labels.items():
             if label not in self.layers:
-                self.layers[label] = NodewiseRegression(
-                    plan.shape[mode], mode=mode, device=device or self.passes.device, dtype=torch.float64
-                )
+                self.layers[label] = NodewiseRegression(plan.shape[mode], mode=mode, device=device, dtype=torch.float64)
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -72,7 +70,11 @@ class Learner(nn.Module):
 
     @property
     def takes_any_length(self) -> bool:
-        return False
+        """Whether batches may differ in their last axis: the samples are runs, or may yet prove to be."""
+        passes = self.passes
+        assert passes is not None
+        is_open = passes.survey is None and passes.model is None
+        return len(passes.plan.shape) == 2 and (is_open or not passes.plan.aligned)
 
     @property
     def has_moments(self) -> bool:

@@ -9,16 +9,12 @@ from torch import Tensor, nn
 
 from torchmgm._base.validation import Mode, check_count, check_number
 from torchmgm._base.warnings import ConvergenceWarning, warn
-from torchmgm._data.trials import Trials
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
-from torchmgm._moments.passes import Passes
-from torchmgm._moments.plan import Plan
 from torchmgm._solvers import nodewise, proximal
 from torchmgm._training import hosting, streams
 from torchmgm._training.damage import naming_damage
-from torchmgm._training.datamodules import TrialsData
-from torchmgm._training.feeding import Feeding
+from torchmgm._training.feeding import Feeding, start_passes
 from torchmgm._training.held_out import HeldOutError, predict
 from torchmgm._training.learner import Learner
 from torchmgm._training.monitors import Monitors, Stage
@@ -31,13 +27,11 @@ if TYPE_CHECKING:
 else:
     _Base = object
 
-_DENSE_COPIES = 10
-
 
 class MatrixNS(_Base):
     """Learns every mode's graph by proximal gradient, from minibatches of ``(n, p, q, ...)`` samples.
 
-    The first epoch learns the scaling, the second the Gram matrices (whitening takes four more), and
+    The first epoch learns the scaling, the next ones the Gram matrices, and
     training stops by itself once the KKT violation is under ``tol``. The other arguments are those of
     :func:`torchmgm.fit`, and so are the answers. Cross-validation and StARS keep the samples in
     memory; every other choice streams.
@@ -51,8 +45,11 @@ class MatrixNS(_Base):
         select: str | None = None,
         fdr: float | None = None,
         scale: str = "standardize",
-        whiten: bool | None = None,
+        whiten: bool | str | None = None,
         latent: int | str | Sequence[int | str] | None = None,
+        band: str | Sequence[float] | None = None,
+        sfreq: float | None = None,
+        lagged: bool = False,
         modes: Mode | Sequence[Mode] | None = None,
         rule: str = "and",
         lams: Sequence[float] | Tensor | None = None,
@@ -74,6 +71,9 @@ class MatrixNS(_Base):
             scale=scale,
             whiten=whiten,
             latent=latent,
+            band=band,
+            sfreq=sfreq,
+            lagged=lagged,
             modes=modes,
             rule=rule,
             lams=lams,
@@ -161,14 +161,14 @@ class MatrixNS(_Base):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         x = self._samples(batch)
         if self._learner.passes is None:
-            self._learner.passes = Passes(self._plan(x))
+            start_passes(self._learner, self.trainer, x)
         if not self._learner.has_moments:
             self._feed(x, batch_idx)
         self._learner.step(self.optimizers(), ranks_of(self.trainer))
         if self._idle_epochs >= 0:  # the epoch's first step
-            self._offer(self._learner.empty_graph_metrics())
+            self._monitors.offer(self.trainer, self._learner.empty_graph_metrics())
             if self.trainer.enable_validation:
-                self._offer(self._held_out.empty_graph_metrics(self.trainer.val_dataloaders))
+                self._monitors.offer(self.trainer, self._held_out.empty_graph_metrics(self.trainer.val_dataloaders))
         self._idle_epochs = -1
         if self._learner.has_moments:
             self._rounds += 1
@@ -216,7 +216,7 @@ class MatrixNS(_Base):
     def on_validation_epoch_end(self) -> None:
         self.log_dict(self._held_out.metrics("val", ranks_of(self.trainer)), sync_dist=True)
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            self._offer(self._held_out.empty_graph_metrics(self.trainer.val_dataloaders))
+            self._monitors.offer(self.trainer, self._held_out.empty_graph_metrics(self.trainer.val_dataloaders))
             self._monitors.note_validation(self.trainer)
 
     def on_test_epoch_start(self) -> None:
@@ -238,29 +238,18 @@ class MatrixNS(_Base):
     def _forget_run(self) -> None:
         self._feeding: Feeding | None = None
         self._monitors = Monitors()
-        self._rounds = self._idle_epochs = 0
+        self._rounds: int = 0
+        self._idle_epochs: int = 0
         self._belongs_to_this_run = False
 
     def _samples(self, batch: Any) -> Tensor:
         return samples_of(batch).to(self.device)
 
-    def _plan(self, x: Tensor) -> Plan:
-        settings, shape = self._learner.settings, tuple(x.shape[1:])
-        ranks_of(self.trainer).require_same(shape, "the samples' shape")
-        trials = getattr(getattr(self.trainer, "datamodule", None), "trials", None)
-        if not isinstance(trials, Trials) or trials.shape != shape:
-            trials = Trials(x)
-        plan = settings.plan(shape, trials.names)
-        plan.require_memory(x.device, 2**31, max(settings.dense_copies, _DENSE_COPIES))
-        self._learner.positions = trials.positions
-        return plan
-
     def _feed(self, x: Tensor, batch_idx: int) -> None:
         """A resumed epoch misses its first batches, so only an epoch from 0 is a pass."""
         trainer = self.trainer
         if batch_idx == 0:
-            is_checked = isinstance(getattr(trainer, "datamodule", None), TrialsData)
-            self._feeding = Feeding(self._learner, trainer.train_dataloader, find_repeats=not is_checked)
+            self._feeding = Feeding(self._learner, trainer)
         if self._feeding is None:
             return
         self._feeding.update(x)
@@ -287,11 +276,6 @@ class MatrixNS(_Base):
         if stage > self._monitors.stage:  # a file saved now must not go by an earlier stage's score
             trainer.callback_metrics.update(learner.measure())
         self._monitors.note_step(trainer, stage)
-
-    def _offer(self, stand_ins: dict[str, Tensor]) -> None:
-        """Callbacks need a number for a metric that cannot be measured yet. Loggers get none."""
-        metrics = self.trainer.callback_metrics
-        metrics.update(stand_ins | metrics)
 
     def _shortfall(self) -> str:
         passes, violations = self._learner.passes, self._learner.violations

@@ -26,6 +26,13 @@ class Monitors:
     def __init__(self) -> None:
         self.stage = self._validated = Stage.NO_GRAPH
         self._outdated: dict[str, tuple[str, Tensor | None]] = {}  # each saver's best, when its stage ended
+        self._stand_ins: dict[str, Tensor] = {}
+
+    def offer(self, trainer: Any, stand_ins: dict[str, Tensor]) -> None:
+        """The callbacks need a number for a metric that cannot be measured yet. Loggers get none."""
+        missing = {name: value for name, value in stand_ins.items() if name not in trainer.callback_metrics}
+        trainer.callback_metrics.update(missing)
+        self._stand_ins |= missing
 
     def note_step(self, trainer: Any, stage: Stage) -> None:
         if stage > self.stage:
@@ -41,6 +48,9 @@ class Monitors:
 
     def conclude(self, trainer: Any) -> None:
         """Score and save the converged graph, wherever a schedule would have skipped it."""
+        for name, value in self._stand_ins.items():
+            if trainer.callback_metrics.get(name) is value:
+                del trainer.callback_metrics[name]
         if self.stage < Stage.CONVERGED or trainer.fast_dev_run:
             return
         if self._validated < Stage.CONVERGED and trainer.enable_validation:

@@ -17,7 +17,7 @@ _TABLE_ROWS = 20
 
 # The HPARAMS tab opens on the first five metrics, and on the first five settings by name.
 _COLUMNS = ("f1", "edges_and", "edges_or", "lam", "tpr", "fpr", "fdp")
-_LESSER_SETTINGS = ("density", "fdr", "folds", "gamma", "instability", "lams", "modes", "seed", "subsamples", "tol")
+_MAIN_SETTINGS = ("lam", "rule", "scale", "select", "whiten")
 
 
 class GraphLogging(Watcher):
@@ -34,7 +34,8 @@ class GraphLogging(Watcher):
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         super().on_fit_start(trainer, pl_module)
-        self._lesser = _LESSER_SETTINGS if isinstance(pl_module, MatrixNS) else ()
+        names = pl_module.hparams if isinstance(pl_module, MatrixNS) else ()
+        self._lesser = tuple(name for name in names if name not in _MAIN_SETTINGS)
         # TensorBoard takes its columns from a run's first entry, which would be Lightning's placeholder.
         for board in Log(trainer).boards if can_be_watched(pl_module) else ():
             board._default_hp_metric = False

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmgm._base import rules
 from torchmgm._base.validation import Name, mode_label
 from torchmgm._data.trials import Position, Trials
+from torchmgm._moments.plan import CHEAP_MODE
 from torchmgm._training.module import MatrixNS
 from torchmgm.metrics import recovery
 from torchmgm.nn import NodewiseRegression
@@ -75,7 +76,10 @@ def _of_matrix_ns(trainer: Any, module: MatrixNS) -> Iterator[Snapshot]:
     learner = module._learner
     if (passes := learner.passes) is None:
         return
-    for mode, weight in learner.weights.items():
+    # The weights come after the first pass. Until then the graphs are empty, and the large ones not worth showing.
+    sizes = {mode: passes.plan.shape[mode] for mode in learner.modes}
+    weights = learner.weights or {mode: torch.zeros(size, size) for mode, size in sizes.items() if size <= CHEAP_MODE}
+    for mode, weight in weights.items():
         yield Snapshot(
             mode_label(mode),
             mode,
