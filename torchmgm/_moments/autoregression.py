@@ -46,9 +46,9 @@ def filtered(x: Tensor, taps: Tensor) -> Tensor:
     return result
 
 
-def inflation(series: Tensor, length: int) -> float:
-    """How many of ``length`` points of such ``(m, q)`` series are worth one independent point (Bartlett 1935)."""
-    taps = best_taps(*lag_products(series), floor=1e-12)
+def inflation(products: Tensor, rows: int, length: int) -> float:
+    """How many of ``length`` points of such series are worth one independent point (Bartlett 1935)."""
+    taps = best_taps(products, rows, floor=1e-12)
     size = 2 ** max(12, (2 * min(length, 2**15)).bit_length())
     covariance = torch.fft.irfft(torch.fft.rfft(taps, size).abs().clamp(min=1e-30) ** -2)[: min(length, size // 2)]
     overlap = 1 - torch.arange(len(covariance), device="cpu") / length

@@ -9,38 +9,41 @@ import math
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import pairs
 from torchmgm._base.ranks import Ranks
 
 
 class BlockProducts:
-    """``metric`` decorrelates the nodes, so that a few strong sources do not speak for all.
+    """``residuals`` takes from each node what the others predict: edge tests see the noise of what is left.
 
-    With a ``floor``, each block is weighted down to unit power in that metric, unless it is weaker
-    than the floor. One weight for all nodes keeps their null directions exact.
+    With a ``ceiling``, a block whose residuals have more power is weighted down to it. One weight
+    for all nodes keeps their null directions exact.
     """
 
-    def __init__(self, metric: Tensor, floor: float | None = None) -> None:
-        self._metric, self._floor = metric, floor
-        self._sums = metric.new_zeros(3, *metric.shape)  # of the Gram matrices; decorrelated; and times their energy
-        self._totals = metric.new_zeros(4)  # weighted points, squared energies, squared pairs, blocks
+    def __init__(self, residuals: Tensor, ceiling: float | None = None) -> None:
+        self._residuals, self._ceiling = residuals, ceiling
+        # Of the Gram matrices; of the residuals' Gram matrices; of those times their energy; and of their squares.
+        self._sums = residuals.new_zeros(4, *residuals.shape)
+        self._totals = residuals.new_zeros(3)  # weighted points, squared energies, blocks
 
-    def update(self, blocks: Tensor, grams: Tensor | None = None) -> Tensor:
+    def update(self, blocks: Tensor) -> Tensor:
         """Take in ``(b, p, m)`` blocks, and return their ``(b,)`` weights."""
-        metric, (nodes, points) = self._metric, blocks.shape[1:]
-        grams = blocks @ blocks.mT if grams is None else grams
+        (nodes, points), grams = blocks.shape[1:], blocks @ blocks.mT
         if nodes <= points:
-            seen = metric @ grams @ metric.T
+            seen = self._residuals @ grams @ self._residuals.T
         else:
-            decorrelated = metric @ blocks
-            seen = decorrelated @ decorrelated.mT
-        diagonals = seen.diagonal(dim1=1, dim2=2)
-        energies = diagonals.sum(1)
-        weights = torch.ones_like(energies) if self._floor is None else 1 / (energies / points).clamp(min=self._floor)
-        pairs = torch.linalg.vector_norm(seen, dim=(1, 2)).square() - diagonals.square().sum(1)
-        energies = energies * weights
-        self._sums[0] += torch.tensordot(weights, grams, 1)
-        self._sums[1:] += torch.tensordot(torch.stack([weights, weights * energies]), seen, 1)
-        self._totals += torch.stack([weights * points, energies**2, pairs * weights**2, energies.sign()]).sum(1)
+            left = self._residuals @ blocks
+            seen = left @ left.mT
+        energies = seen.diagonal(dim1=1, dim2=2).sum(1)
+        weights = torch.ones_like(energies)
+        if self._ceiling is not None:
+            weights = (self._ceiling * points / energies).clamp(max=1)
+        energies, sums, seen = energies * weights, self._sums.flatten(1), seen.flatten(1)
+        sums[0].addmv_(grams.flatten(1).T, weights)
+        sums[1].addmv_(seen.T, weights)
+        sums[2].addmv_(seen.T, weights * energies)
+        sums[3].addmv_(seen.square_().T, weights**2)
+        self._totals += torch.stack([weights * points, energies**2, energies.sign()]).sum(1)
         return weights
 
     def gram(self) -> Tensor:
@@ -57,25 +60,19 @@ class BlockProducts:
     def effective_size(self, expected: float, unshared: float = 1.0) -> float:
         """``expected``, less as far as the blocks clearly disagree by more than that many observations would.
 
-        ``unshared`` is the share of the samples' freedom that centring across them has left.
+        Only pairs that look null count, for an edge may well differ from block to block. ``unshared``
+        is the share of the samples' freedom that centring across them has left.
         """
-        _, total, by_energy = self._sums
-        _, energies, pairs, blocks = self._totals.tolist()
-        energy, diagonal = total.trace().item(), total.diagonal()
-        if not energy > 0:
+        _, total, by_energy, squares = self._sums
+        _, energies, blocks = self._totals.tolist()
+        energy, powers = total.trace().item(), total.diagonal()
+        live = pairs(powers.outer(powers) > 0)
+        if not live.any() or (freedom := unshared - energies / energy**2) <= 1e-9:
             return expected
-        total_pairs = _pair_products(total, total)
-        spread = pairs - 2 * _pair_products(by_energy, total) / energy + energies * total_pairs / energy**2
-        freedom = unshared - energies / energy**2
-        variance_of_one = energy**2 - diagonal.square().sum().item() + total_pairs
-        directions = energy**2 / total.square().sum().item()
-        replicates = (blocks * unshared - 1) * directions * (directions - 1) / 2
-        if min(freedom, variance_of_one, replicates) <= 1e-9:
-            return expected
-        excess = expected * spread / freedom / variance_of_one - 1
+        spread = pairs(squares - 2 * by_energy * total / energy + energies / energy**2 * total**2)[live]
+        scale, signal = pairs(powers.outer(powers))[live], pairs(total)[live] ** 2
+        null = signal / scale <= max((signal / scale).median().item(), 4 / expected)
+        excess = expected * (spread / (scale + signal))[null].mean().item() / freedom - 1
+        noise = 2 / (max(blocks * unshared - 1, 1) * int(null.sum()))
         # An excess within the noise of its own estimate is dropped, and a large one kept whole.
-        return expected / (1 + math.sqrt(max(max(excess, 0) ** 2 - 2 / replicates, 0)))
-
-
-def _pair_products(first: Tensor, second: Tensor) -> float:
-    return ((first * second).sum() - first.diagonal() @ second.diagonal()).item()
+        return expected / (1 + math.sqrt(max(max(excess, 0) ** 2 - noise, 0)))

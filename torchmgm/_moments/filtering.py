@@ -25,8 +25,8 @@ class FilterPass:
     def __init__(self, plan: Plan, model: SeriesModel) -> None:
         self._plan, self._model = plan, model
         self._seen = self._points = 0
-        floors = model.floors or [None] * plan.time
-        self._blocks = [BlockProducts(*each) for each in zip(model.metrics, floors, strict=True)]
+        ceilings = model.ceilings or [None] * plan.time
+        self._blocks = [BlockProducts(*each) for each in zip(model.residuals, ceilings, strict=True)]
         self._means: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by mode and block: weighted sum, and weight
 
     def update(self, batch: Tensor) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_scales, pairs
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_scales
 from torchmgm._moments import autoregression, diagnostics
 from torchmgm._moments.blocks import BlockProducts
 from torchmgm._moments.pilot import Stretch
@@ -16,26 +16,33 @@ from torchmgm._moments.plan import LONGEST_DENSE, SHORT, Plan
 from torchmgm._moments.runs import Runs
 from torchmgm._moments.scaling import NEAR_NULL, ROUNDING, multiply_others, unfold
 from torchmgm._moments.series import Levelling, SeriesModel
-from torchmgm._moments.whitening import concentration, symmetric_whitener
+from torchmgm._moments.whitening import concentration, residual_maker, symmetric_whitener
 
 _FLOOR = 1e-4  # of the mean power: a band that is weaker was filtered away, and is not brought back
+_PLENTY = 10  # independent points for each node
 _MANY_RUNS = 8  # from here on the runs themselves are the replicates
 _SHORTEST_BLOCK, _BLOCK, _LONGEST_BLOCK = 16, 512, 2**14
 
 
 @dataclass(frozen=True)
 class Sample:
-    """``(k, p, ..., length)`` levelled stretches; ``noise`` is, for each mode, each node's power of mere rounding."""
+    """``(k, p, ..., length)`` levelled stretches.
+
+    Attributes:
+        noise: for each mode but the last, each node's power of mere rounding.
+        lender: another sample of the same nodes, whose metrics are better known.
+    """
 
     values: Tensor
     noise: Sequence[Tensor]
+    lender: "Sample | None" = None
 
     @cached_property
     def shares(self) -> Tensor:
         """``(k, 1, ...)`` factors that even out the stretches, so that no artefact speaks for all."""
         scales = node_scales(unfold(self.values, 0).square().mean(1).diag_embed())
         power = (self.values.flatten(2).square().mean(2) / scales**2).mean(1)
-        return power.clamp(min=_low(power)).rsqrt().view(-1, *[1] * (self.values.ndim - 1))
+        return (2 * _typical(power) / power).clamp(max=1).sqrt().view(-1, *[1] * (self.values.ndim - 1))
 
     @cached_property
     def grams(self) -> list[Tensor]:
@@ -48,9 +55,15 @@ class Sample:
 
     @cached_property
     def metrics(self) -> list[Tensor]:
+        return self.lender.metrics if self.lender else self._in_own_units(symmetric_whitener)
+
+    @cached_property
+    def residuals(self) -> list[Tensor]:
+        return self._in_own_units(residual_maker)
+
+    def _in_own_units(self, fit: Callable[[Tensor, float], Tensor]) -> list[Tensor]:
         return [
-            symmetric_whitener(correlation_form(gram), self.values.numel() / len(gram))
-            * (gram.diagonal().sign() / node_scales(gram))
+            fit(correlation_form(gram), self.values.numel() / len(gram)) * (gram.diagonal().sign() / node_scales(gram))
             for gram in self.grams
         ]
 
@@ -65,14 +78,35 @@ class Sample:
     @cached_property
     def concentrations(self) -> list[float]:
         """Each mode's, once it is decorrelated."""
+        if self.lender:
+            return self.lender.concentrations
         return [concentration(each @ gram @ each.T) for gram, each in zip(self.grams, self.metrics, strict=True)]
 
     def filtered(self, taps: Tensor) -> "Sample":
         return self if len(taps) == 1 else Sample(autoregression.filtered(self.values, taps), self.noise)
 
+    @cached_property
+    def lag_products(self) -> tuple[Tensor, int]:
+        return autoregression.lag_products(self.series)
+
+    @property
+    def best_taps(self) -> Tensor:
+        return autoregression.best_taps(*self.lag_products, _FLOOR)
+
+    def inflation(self, length: int) -> float:
+        return autoregression.inflation(*self.lag_products, length)
+
+    def steadied(self) -> "Sample":
+        """Metrics that are fitted to few independent points flatten their spectrum, so borrow the filtered series'."""
+        sample, (count, *nodes, length) = self, self.values.shape
+        for _ in range(2):
+            if len(sample.best_taps) > 1 and count * length < _PLENTY * max(nodes) * sample.inflation(length):
+                sample = replace(self, lender=self.filtered(sample.best_taps))
+        return sample
+
     def worth(self, length: int) -> list[float]:
         """For each mode, the independent observations in a time point of runs of that length."""
-        inflation, spread = autoregression.inflation(self.series, length), self.concentrations
+        inflation, spread = self.inflation(length), self.concentrations
         return [own / math.prod(spread) / inflation for own in spread]
 
     def stacked(self, mode: int) -> Tensor:
@@ -86,8 +120,8 @@ def sum_of_products(stacked: Tensor) -> Tensor:
 
 def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Plan, SeriesModel | None]:
     """The plan with its layout and its whitener decided, and for series their model."""
-    raw, levelling, taps = _levelled(plan, runs, margins)
-    length = runs.points // runs.count
+    raw, levelling = _levelled(plan, runs, margins)
+    taps, length = raw.best_taps, runs.points // runs.count
     whitened = raw.filtered(taps)
     if plan.layout == "either" and not _is_series(plan, runs.count, whitened, len(taps) - 1, levelling):
         return plan.as_matrix(), None
@@ -105,8 +139,9 @@ def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -
         levelling,
         taps,
         sample.metrics,
+        sample.residuals,
         sample.worth(length),
-        [_low(_powers(sample, mode)) for mode in range(plan.time) if weighs],
+        [2 * _typical(_powers(sample, mode)) for mode in range(plan.time) if weighs],
         _LONGEST_BLOCK if runs.count >= _MANY_RUNS else min(max(math.ceil(block), _SHORTEST_BLOCK), _BLOCK),
         sample.noise,
         raw.values.square().mean().item(),
@@ -124,7 +159,7 @@ def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
     share = offsets / (offsets + sample.series.square().mean().item())
     worths = []
     for mode, worth in enumerate(sample.worth(length)):
-        blocks, points = BlockProducts(sample.metrics[mode]), len(values) * values.shape[-1]
+        blocks, points = BlockProducts(sample.residuals[mode]), len(values) * values.shape[-1]
         blocks.update(sample.stacked(mode))
         spread = math.prod(sample.concentrations) / sample.concentrations[mode]
         within = points / blocks.effective_size(worth * points)
@@ -134,8 +169,8 @@ def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
     return worths
 
 
-def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Sample, Levelling, Tensor]:
-    """The pilot with what is not signal taken out, the way to do that to every run, and the best filter for it."""
+def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Sample, Levelling]:
+    """The pilot with what is not signal taken out, and the way to do that to every run."""
     stretches, length = _common_length(runs.stretches)
     values = torch.stack([each.values[..., :length] for each in stretches])
     diagnostics.require_finite(values.square().sum())
@@ -152,7 +187,7 @@ def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None
     if plan.scale == "standardize" and runs.count > 1 and (evened := _without_own_gains(sample)):
         levelling = replace(levelling, spread=evened.values.square().mean((0, -1))[..., None].sqrt())
         sample = evened
-    return sample, levelling, _best_taps(sample)
+    return sample.steadied(), levelling
 
 
 def _common_length(stretches: Sequence[Stretch]) -> tuple[list[Stretch], int]:
@@ -174,16 +209,12 @@ def _varying(sample: Sample, count: int) -> Sample:
     return sample
 
 
-def _best_taps(sample: Sample) -> Tensor:
-    return autoregression.best_taps(*autoregression.lag_products(sample.series), _FLOOR)
-
-
 def _is_evoked(common: Tensor, rest: Sample, count: int) -> bool:
     """Whether the runs' mean is larger than the mean of so many unrelated runs would be.
 
     Removing it costs one run's worth of data, which matters if there are few.
     """
-    taps = _best_taps(rest)
+    taps = rest.best_taps
     mean = autoregression.filtered(multiply_others(common * rest.shares, rest.metrics, -1), taps)
     others = autoregression.filtered(rest.decorrelated, taps)
     ratio = (count - 1) * (mean.square().sum() / others.square().sum()).item()
@@ -209,7 +240,7 @@ def _without_own_gains(sample: Sample) -> Sample | None:
     if variance < 0.05 + 4 * 2 / length:
         return None
     evened = Sample(sample.values * torch.where(power > 0, (power.mean(0) / power).sqrt(), 0.0), sample.noise)
-    if variance < 0.05 + 4 * 2 * autoregression.inflation(evened.series, length) / length:
+    if variance < 0.05 + 4 * 2 * evened.inflation(length) / length:
         return None
     before, after = (-correlation_form(each.grams[0]).fill_diagonal_(1).logdet().item() for each in (sample, evened))
     return evened if after > before or variance > 1 else None
@@ -223,10 +254,10 @@ def _is_series(plan: Plan, count: int, whitened: Sample, order: int, levelling: 
     if length <= SHORT and order == 0 and count >= _MANY_RUNS:
         return False  # nothing says that the columns are in any order
     left, error = _inflation_between(whitened, 0 if levelling.evoked is None else count)
-    stationary = autoregression.inflation(whitened.series, length)
+    stationary = whitened.inflation(length)
     if length > SHORT:  # the dense whitener costs so much more that it must gain much
         return left - 2 * error < 2 * stationary
-    by_filter = (count - (levelling.evoked is not None)) * (length - order) / max(left, stationary)
+    by_filter = (count - (levelling.evoked is not None)) * (length - order) * stationary / max(left, stationary) ** 2
     leverage = length / ((count - 1) * math.prod(plan.shape[:-1]))
     return by_filter > (count - 1) * length * (1 - min(leverage, 1) / 2)
 
@@ -248,27 +279,35 @@ def _inflation_between(sample: Sample, centred: int) -> tuple[float, float]:
 
 
 def _filter_helps(raw: Sample, whitened: Sample, length: int) -> bool:
-    """Whether it strengthens the evidence for edges. It gains observations, but it amplifies measurement noise."""
-    evidence = []
-    for sample in (raw, whitened):
-        worth, gram = sample.worth(length)[0], sample.grams[0]
-        size = worth * len(sample.values) * sample.values.shape[-1]
-        if size < 2 * len(gram):
-            return True
-        precision = torch.linalg.inv(correlation_form(gram).fill_diagonal_(1.01))
-        squares = pairs(correlation_form(precision)).square()
-        evidence.append((worth, (squares.sum() - len(squares) / (size - len(gram))).item(), size))
-    (plain_worth, plain, size), (worth, sharp, _) = evidence
-    error = math.sqrt(2 * len(squares)) / (size - len(gram))
-    return worth * sharp > plain_worth * (plain - 2 * error)
+    """Whether it gains more observations than it weakens the correlations, by amplifying measurement noise.
+
+    Such noise hides edges and makes false ones too, so the weakening counts twice. The fewer the points, the
+    less sure is its measure, and the more the filter must promise.
+    """
+    nodes, points = len(raw.grams[0]), len(raw.values) * raw.values.shape[-1]
+    plain_size, size = (each.worth(length)[0] * points for each in (raw, whitened))
+    if min(plain_size, size) < 1.5 * nodes:
+        return True
+    (plain, chance), (sharp, _) = _dependence(raw.grams[0], plain_size), _dependence(whitened.grams[0], size)
+    unshared = max(1 - plain_size / size, 0)
+    plain -= unshared * chance / 4 + math.sqrt(unshared) * nodes / plain_size  # what its own noise may have added
+    kept = min(max(sharp, 0) / plain, 1) if plain > 0 else 1
+    return size * kept**2 > (1.05 + 4 / math.sqrt(points)) * plain_size
+
+
+def _dependence(gram: Tensor, size: float) -> tuple[float, float]:
+    """Twice the nodes' mutual information, and the part of its estimate that chance gives, which is taken off."""
+    correlation = correlation_form(gram).fill_diagonal_(1 + NEAR_NULL) / (1 + NEAR_NULL)
+    chance = -sum(math.log1p(-known / size) for known in range(len(gram)))
+    return -correlation.logdet().item() - chance, chance
 
 
 def _powers(sample: Sample, mode: int) -> Tensor:
-    stacked = sample.metrics[mode] @ sample.stacked(mode)
+    stacked = sample.residuals[mode] @ sample.stacked(mode)
     return stacked.square().sum((1, 2)) / stacked.shape[-1]
 
 
-def _low(powers: Tensor) -> float:
-    """Under nearly all that is signal, and far above a flat stretch."""
+def _typical(powers: Tensor) -> float:
+    """Of the stretches that are neither flat nor full of artefacts."""
     live = powers[powers > 1e-20 * powers.max()]
-    return live.quantile(0.25, interpolation="lower").item() / 2 if len(live) else 1.0
+    return live.quantile(0.25, interpolation="lower").item() if len(live) else 1.0

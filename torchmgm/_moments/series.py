@@ -56,8 +56,9 @@ class SeriesModel:
 
     Attributes:
         metrics: for each mode but the last, a matrix that decorrelates its nodes.
+        residuals: for each such mode, a matrix that takes from each node what the others predict.
         worth: for each such mode, the independent observations that one filtered time point should give.
-        floors: for each such mode, the power under which a block is weighted up no further; none for no weights.
+        ceilings: for each such mode, the power above which a block is weighted down; none for no weights.
         block: the most time points in a block.
         noise: for each such mode, each node's power that is only rounding.
         power: the mean square of the levelled samples.
@@ -67,8 +68,9 @@ class SeriesModel:
     levelling: Levelling
     taps: Tensor
     metrics: Sequence[Tensor]
+    residuals: Sequence[Tensor]
     worth: Sequence[float]
-    floors: Sequence[float]
+    ceilings: Sequence[float]
     block: int
     noise: Sequence[Tensor]
     power: float

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmgm._base.matrices import correlation_form, node_scales
-from torchmgm._moments.scaling import multiply_others
+from torchmgm._moments.scaling import NEAR_NULL, multiply_others
 
 # Every pass refits all modes at once, so a mode's Gram matrix descends from its own of two passes
 # before. An odd count makes that line start at the plain estimate rather than at the identity.
@@ -144,6 +144,13 @@ def symmetric_whitener(correlation: Tensor, effective_size: float) -> Tensor:
     values, vectors = torch.linalg.eigh(correlation)
     shrinkage = _shrinkage(correlation, effective_size)
     return vectors * (values.clamp(min=0) * (1 - shrinkage) + shrinkage).rsqrt() @ vectors.T
+
+
+def residual_maker(correlation: Tensor, effective_size: float) -> Tensor:
+    """Rows that leave of each node what the others do not predict, at about unit variance."""
+    identity = torch.eye(len(correlation)).to(correlation)
+    precision = torch.linalg.inv(correlation.lerp(identity, max(_shrinkage(correlation, effective_size), NEAR_NULL)))
+    return precision / node_scales(precision)[:, None]
 
 
 def _shrinkage(correlation: Tensor, effective_size: float) -> float:

@@ -16,7 +16,7 @@ _PLAN = ("shape", "modes", "scale", "whiten", "names", "wanted")
 # Version 1 lacks these, and means their defaults.
 _LATER_PLAN = ("layout", "aligned", "tested", "ranked", "named_modes", "resampled", "modelled", "history")
 _LEVELLING = ("centres", "evoked", "spread")
-_MODEL = ("taps", "metrics", "worth", "floors", "block", "noise", "power", "count", "level")
+_MODEL = ("taps", "metrics", "residuals", "worth", "ceilings", "block", "noise", "power", "count", "level")
 _TIME_VIEW = ("offset", "mask", "matrices")
 _WHITENER = ("matrix", "shrinkage", "leverage", "error")
 _BAND = ("low", "high", "sfreq")
