@@ -10,6 +10,7 @@ from torch import Tensor
 
 _HIGHEST_ORDER = 16
 _MOST_ROWS = 2**14  # of the regression; with these, the coefficients' errors leave no correlation that matters
+_TINY = 1e-11
 _WORTHWHILE = 0.003  # a smaller fall in log variance gains under 1% of observations
 
 
@@ -23,9 +24,13 @@ def lag_products(series: Tensor) -> tuple[Tensor, int]:
 
 def best_taps(products: Tensor, rows: int, floor: float) -> Tensor:
     """By least squares and BIC. White noise of relative power ``floor`` limits how much is amplified."""
-    size, power = len(products), products.diagonal().mean()
+    size, power = len(products), products.diagonal().mean().item()
     if not power > 0:
         return products.new_ones(1)
+    if size > 1:  # a drift may hold nearly all the power, and says nothing of the level of the rest
+        floor = max(
+            floor * min(30 * (products[0, 0] + products[1, 1] - 2 * products[0, 1]).item() / 2 / power, 1), _TINY
+        )
     # Newest predictor first and the target last, so that one factor solves every order.
     order = [*range(size - 2, -1, -1), size - 1]
     factor = torch.linalg.cholesky(products[order][:, order] / power + floor * torch.eye(size, device="cpu"))
@@ -48,7 +53,7 @@ def filtered(x: Tensor, taps: Tensor) -> Tensor:
 
 def inflation(products: Tensor, rows: int, length: int) -> float:
     """How many of ``length`` points of such series are worth one independent point (Bartlett 1935)."""
-    taps = best_taps(products, rows, floor=1e-12)
+    taps = best_taps(products, rows, _TINY)
     size = 2 ** max(12, (2 * min(length, 2**15)).bit_length())
     covariance = torch.fft.irfft(torch.fft.rfft(taps, size).abs().clamp(min=1e-30) ** -2)[: min(length, size // 2)]
     overlap = 1 - torch.arange(len(covariance), device="cpu") / length

@@ -63,16 +63,19 @@ class BlockProducts:
         Only pairs that look null count, for an edge may well differ from block to block. ``unshared``
         is the share of the samples' freedom that centring across them has left.
         """
-        _, total, by_energy, squares = self._sums
+        _, total, by_energy, squared = self._sums
         _, energies, blocks = self._totals.tolist()
         energy, powers = total.trace().item(), total.diagonal()
         live = pairs(powers.outer(powers) > 0)
         if not live.any() or (freedom := unshared - energies / energy**2) <= 1e-9:
             return expected
-        spread = pairs(squares - 2 * by_energy * total / energy + energies / energy**2 * total**2)[live]
+        spread = pairs(squared - 2 * by_energy * total / energy + energies / energy**2 * total**2)[live]
         scale, signal = pairs(powers.outer(powers))[live], pairs(total)[live] ** 2
-        null = signal / scale <= max((signal / scale).median().item(), 4 / expected)
-        excess = expected * (spread / (scale + signal))[null].mean().item() / freedom - 1
-        noise = 2 / (max(blocks * unshared - 1, 1) * int(null.sum()))
-        # An excess within the noise of its own estimate is dropped, and a large one kept whole.
-        return expected / (1 + math.sqrt(max(max(excess, 0) ** 2 - noise, 0)))
+        squares, variances, size = signal / scale, spread / (scale + signal) / freedom, expected
+        for _ in range(2):
+            null = squares <= max(squares.median().item(), 3**2 / size)
+            excess = max(expected * variances[null].mean().item() - 1, 0)
+            noise = 2 / (max(blocks * unshared - 1, 1) * int(null.sum()))
+            # An excess within the noise of its own estimate is dropped, and a large one kept whole.
+            size = expected / (1 + math.sqrt(max(excess**2 - noise, 0)))
+        return size

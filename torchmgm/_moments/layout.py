@@ -18,8 +18,9 @@ from torchmgm._moments.scaling import NEAR_NULL, ROUNDING, multiply_others, unfo
 from torchmgm._moments.series import Levelling, SeriesModel
 from torchmgm._moments.whitening import concentration, residual_maker, symmetric_whitener
 
-_FLOOR = 1e-4  # of the mean power: a band that is weaker was filtered away, and is not brought back
-_PLENTY = 10  # independent points for each node
+_FLOOR = 1e-3  # of the mean power: a band that is weaker was filtered away, and is not brought back
+_ROUNDS = 2
+_DEAR = 2e9  # multiplications in one product of the dense whitener
 _MANY_RUNS = 8  # from here on the runs themselves are the replicates
 _SHORTEST_BLOCK, _BLOCK, _LONGEST_BLOCK = 16, 512, 2**14
 
@@ -97,10 +98,10 @@ class Sample:
         return autoregression.inflation(*self.lag_products, length)
 
     def steadied(self) -> "Sample":
-        """Metrics that are fitted to few independent points flatten their spectrum, so borrow the filtered series'."""
-        sample, (count, *nodes, length) = self, self.values.shape
-        for _ in range(2):
-            if len(sample.best_taps) > 1 and count * length < _PLENTY * max(nodes) * sample.inflation(length):
+        """With the filtered series' metrics. Its own flatten the spectrum, for they damp the slowest sources most."""
+        sample = self
+        for _ in range(_ROUNDS):
+            if len(sample.best_taps) > 1:
                 sample = replace(self, lender=self.filtered(sample.best_taps))
         return sample
 
@@ -256,7 +257,7 @@ def _is_series(plan: Plan, count: int, whitened: Sample, order: int, levelling: 
     left, error = _inflation_between(whitened, 0 if levelling.evoked is None else count)
     stationary = whitened.inflation(length)
     if length > SHORT:  # the dense whitener costs so much more that it must gain much
-        return left - 2 * error < 2 * stationary
+        return left - 2 * error < (3 if count * math.prod(plan.shape) * length > _DEAR else 1.5) * stationary
     by_filter = (count - (levelling.evoked is not None)) * (length - order) * stationary / max(left, stationary) ** 2
     leverage = length / ((count - 1) * math.prod(plan.shape[:-1]))
     return by_filter > (count - 1) * length * (1 - min(leverage, 1) / 2)
