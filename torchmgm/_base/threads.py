@@ -1,21 +1,28 @@
-"""Threads for the compiled solvers.
+"""Threads for the compiled kernels, and none for small work.
 
 The kernels release the GIL and run side by side. numba's own pools are not used: they abort after a
 fork or under concurrent calls, and ignore torch's thread count.
 """
 
+import contextlib
 import ctypes
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _TEAM_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _known_pid = os.getpid()
+_held_back = threading.local()
+
+FEW_NODES = 384  # up to which dense work on one mode gains little from a second thread
 
 
 def recover_from_fork() -> None:
@@ -28,8 +35,55 @@ def recover_from_fork() -> None:
         _known_pid = os.getpid()
 
 
+def available_threads() -> int:
+    """torch's count, as the user set it."""
+    import torch
+
+    return getattr(_held_back, "threads", None) or torch.get_num_threads()
+
+
+def threads_for_pieces(x: "Tensor", nodes: int) -> int:
+    """How many threads should each take pieces of ``x``, rather than share every operation."""
+    return available_threads() if x.device.type == "cpu" and nodes <= FEW_NODES and x.numel() >= 2**20 else 1
+
+
+@contextlib.contextmanager
+def one_thread(small: bool = True) -> Iterator[None]:
+    """Keep this thread's torch operations to itself if they are ``small``, and else give them the usual team.
+
+    Each shared operation ends by waiting for every thread. If the cores are busy, that takes a turn of
+    the scheduler, which is a hundred times a small operation.
+    """
+    import torch
+
+    before, outer, usual = torch.get_num_threads(), getattr(_held_back, "threads", None), available_threads()
+    wanted = 1 if small else usual
+    if wanted == before:
+        yield
+        return
+    _held_back.threads = usual
+    _set_own_threads(wanted)
+    try:
+        yield
+    finally:
+        _set_own_threads(before)
+        _held_back.threads = outer
+
+
+def _set_own_threads(count: int) -> None:
+    """``torch.set_num_threads`` would also reach every thread that starts meanwhile, so it is the last resort."""
+    import torch
+
+    openmp, mkl = _torch_function("omp_set_num_threads"), _torch_function("MKL_Set_Num_Threads_Local")
+    if openmp is None or (mkl is None and torch.backends.mkl.is_available()):
+        torch.set_num_threads(count)
+        return
+    for setter in filter(None, (openmp, mkl)):
+        setter(count)
+
+
 def map_threads(
-    work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int, on_done: Callable[[], object]
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int, on_done: Callable[[], object] = lambda: None
 ) -> list[Outcome]:
     """Run ``work`` on each task. The calling thread joins in, so Ctrl-C lands between two tasks."""
     outcomes: dict[int, Outcome] = {}
@@ -56,7 +110,7 @@ def _run_team(function: Callable[..., None], size: int) -> None:
     torch's workers spin for some milliseconds after each operation and would starve new threads, so
     the team is borrowed from them where that is possible.
     """
-    if size > 1 and (parallel := _torch_openmp()) is not None:
+    if size > 1 and (parallel := _torch_function("GOMP_parallel")) is not None:
         parallel(_TEAM_FUNCTION(function), None, size, 0)
         return
     others = [threading.Thread(target=function) for _ in range(size - 1)]
@@ -68,13 +122,13 @@ def _run_team(function: Callable[..., None], size: int) -> None:
 
 
 @functools.cache
-def _torch_openmp() -> Any:
-    """``GOMP_parallel``, the stable entry point of the OpenMP runtime that torch loaded, if it has one."""
+def _torch_function(name: str) -> Any:
+    """A stable entry point of the OpenMP runtime or the MKL that torch loaded, if it has one."""
     import torch
 
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        function = getattr(ctypes.CDLL(torch._C.__file__), name)
     except (OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = (_TEAM_FUNCTION, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-    return parallel
+    function.restype = None
+    return function

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmgm._base.ranks import ALONE, Ranks
-from torchmgm._base.threads import recover_from_fork
+from torchmgm._base.threads import one_thread, recover_from_fork
 from torchmgm._base.validation import Mode
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.choice import solve
@@ -105,8 +105,9 @@ def fit(
     recover_from_fork()
     trials = as_trials(x)
     estimator = prepare(trials, settings, Ranks.world() if distributed else ALONE)
-    choices, solutions = solve(estimator, settings)
-    return Result._of(estimator.moments, settings, choices, solutions, trials.positions)
+    with one_thread(estimator.is_small):
+        choices, solutions = solve(estimator, settings)
+        return Result._of(estimator.moments, settings, choices, solutions, trials.positions)
 
 
 def prepare(trials: Trials, settings: Settings, ranks: Ranks = ALONE, *, for_path: bool = False) -> Estimator:
@@ -117,6 +118,7 @@ def prepare(trials: Trials, settings: Settings, ranks: Ranks = ALONE, *, for_pat
     copies = settings.dense_copies if device.type == "cpu" else max(settings.dense_copies, _PROXIMAL_COPIES)
     plan.require_memory(device, sum(ranks.gather(len(x))), copies)
     moments = measure(x, plan, ranks)
-    check_repeats(x)
+    with one_thread():
+        check_repeats(x)
     samples = ranks.concatenate(trials.data.detach()) if settings.needs_samples else None
     return ESTIMATORS[settings.method](moments, samples, ranks)

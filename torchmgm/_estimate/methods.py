@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmgm._base.matrices import correlation_form, node_scales
 from torchmgm._base.progress import Progress
 from torchmgm._base.ranks import ALONE, Ranks
+from torchmgm._base.threads import FEW_NODES
 from torchmgm._estimate.flip_flop import FlipFlopFit, flip_flop
 from torchmgm._moments.passes import measure
 from torchmgm._moments.record import Moments
@@ -34,6 +35,13 @@ class Estimator(ABC):
     def samples(self) -> Tensor:
         assert self._samples is not None
         return self._samples
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its dense work is too little to share between threads."""
+        plan = self.moments.plan
+        few_nodes = all(plan.shape[mode] <= FEW_NODES for mode in plan.wanted)
+        return few_nodes and (self._samples is None or plan.is_light(len(self._samples)))
 
     @abstractmethod
     def trace(self, mode: int, lams: Tensor) -> Solutions:

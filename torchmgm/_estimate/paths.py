@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmgm._base import rules
-from torchmgm._base.threads import recover_from_fork
+from torchmgm._base.threads import one_thread, recover_from_fork
 from torchmgm._base.validation import Mode, Name, mode_index, mode_label
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.settings import Settings, check_grid, describe_whitening
@@ -94,8 +94,9 @@ def path(
     settings = Settings(lam=1.0, method=method, scale=scale, whiten=whiten, modes=(index,))
     grid = None if lams is None else torch.tensor(check_grid(lams, method), dtype=torch.float64, device="cpu")
     estimator = prepare(trials, settings, for_path=True)
-    if grid is None:
-        grid = estimator.grid(index)
+    with one_thread(estimator.is_small):
+        grid = estimator.grid(index) if grid is None else grid
+        solutions = estimator.trace(index, grid)
     whitening = describe_whitening(estimator.moments.plan.whiten)
     description = ", ".join(filter(None, (mode_label(index), method, scale, whitening)))
-    return PenaltyPath(grid, estimator.trace(index, grid), trials.names[index], description)
+    return PenaltyPath(grid, solutions, trials.names[index], description)

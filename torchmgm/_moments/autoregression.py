@@ -41,16 +41,6 @@ def best_taps(products: Tensor, rows: int, floor: float) -> Tensor:
     return torch.cat([-coef[:, 0].flip(0), coef.new_ones(1)])
 
 
-def filtered(x: Tensor, taps: Tensor) -> Tensor:
-    """Along the last axis, without the first points, which lack a past."""
-    *past, newest = taps.tolist()
-    length = max(x.shape[-1] - len(past), 0)
-    result = x[..., len(past) :] * newest
-    for start, tap in enumerate(past):
-        result.add_(x[..., start : start + length], alpha=tap)
-    return result
-
-
 def inflation(products: Tensor, rows: int, length: int) -> float:
     """How many of ``length`` points of such series are worth one independent point (Bartlett 1935)."""
     taps = best_taps(products, rows, _TINY)

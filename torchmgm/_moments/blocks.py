@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmgm._base.matrices import pairs
 from torchmgm._base.ranks import Ranks
+from torchmgm._moments.arithmetic import outer_products
 
 
 class BlockProducts:
@@ -28,12 +29,11 @@ class BlockProducts:
 
     def update(self, blocks: Tensor) -> Tensor:
         """Take in ``(b, p, m)`` blocks, and return their ``(b,)`` weights."""
-        (nodes, points), grams = blocks.shape[1:], blocks @ blocks.mT
+        (nodes, points), grams = blocks.shape[1:], outer_products(blocks)
         if nodes <= points:
-            seen = self._residuals @ grams @ self._residuals.T
+            seen = (grams @ self._residuals.T).mT @ self._residuals.T
         else:
-            left = self._residuals @ blocks
-            seen = left @ left.mT
+            seen = outer_products(self._residuals @ blocks)
         energies = seen.diagonal(dim1=1, dim2=2).sum(1)
         weights = torch.ones_like(energies)
         if self._ceiling is not None:
@@ -52,6 +52,10 @@ class BlockProducts:
     @property
     def weighted_points(self) -> Tensor:
         return self._totals[0]
+
+    def absorb(self, other: "BlockProducts") -> None:
+        self._sums += other._sums
+        self._totals += other._totals
 
     def share(self, ranks: Ranks) -> None:
         ranks.sum_(self._sums)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchmgm._base.matrices import node_scales
 from torchmgm._base.ranks import Ranks
+from torchmgm._base.threads import map_threads, threads_for_pieces
 from torchmgm._base.validation import split_samples
 from torchmgm._moments import diagnostics
-from torchmgm._moments.autoregression import filtered
+from torchmgm._moments.arithmetic import filtered
 from torchmgm._moments.blocks import BlockProducts
 from torchmgm._moments.cells import Survey
 from torchmgm._moments.plan import Plan
@@ -18,38 +19,77 @@ from torchmgm._moments.record import Moments
 from torchmgm._moments.series import SeriesModel, SeriesTransform, TimeView
 from torchmgm._moments.whitening import concentration, fit_whitener
 
-_CHUNK = 2**17  # numbers, so that a chunk stays in the cache from one step to the next
+_CHUNK = 2**18  # numbers, so that a chunk stays in the cache from one step to the next
+
+
+class _Sums:
+    """One thread's part of a pass."""
+
+    def __init__(self, model: SeriesModel) -> None:
+        self._model = model
+        ceilings = model.ceilings or [None] * len(model.residuals)
+        self.blocks = [BlockProducts(*each) for each in zip(model.residuals, ceilings, strict=True)]
+        self.means: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by mode and block: weighted sum, and weight
+
+    def add(self, place: int, innovations: Tensor) -> None:
+        for mode, blocks in enumerate(self.blocks):
+            stacked = self._model.stack(innovations, mode)
+            weights = blocks.update(stacked)
+            if self._model.levelling.evoked is not None:
+                total, weight = self._mean((mode, place), stacked.shape[1:])
+                total.view(-1).addmv_(stacked.flatten(1).T, weights)
+                weight += weights.sum()
+
+    def absorb(self, other: "_Sums") -> None:
+        for own, blocks in zip(self.blocks, other.blocks, strict=True):
+            own.absorb(blocks)
+        for key, parts in other.means.items():
+            for own_part, part in zip(self._mean(key, parts[0].shape), parts, strict=True):
+                own_part += part
+
+    def products_of_means(self, mode: int, ranks: Ranks) -> Tensor | float:
+        """The plain mean spreads an artefact over every run, and taking off the weighted one undoes that."""
+        means = [self.means[key] for key in sorted(self.means) if key[0] == mode]
+        return sum(ranks.sum_(total) @ total.T / ranks.sum_(weight) for total, weight in means)
+
+    def _mean(self, key: tuple[int, int], shape: torch.Size) -> tuple[Tensor, Tensor]:
+        if key not in self.means:
+            self.means[key] = self._model.level.new_zeros(shape), self._model.level.new_zeros(())
+        return self.means[key]
 
 
 class FilterPass:
     def __init__(self, plan: Plan, model: SeriesModel) -> None:
         self._plan, self._model = plan, model
         self._seen = self._points = 0
-        ceilings = model.ceilings or [None] * plan.time
-        self._blocks = [BlockProducts(*each) for each in zip(model.residuals, ceilings, strict=True)]
-        self._means: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by mode and block: weighted sum, and weight
+        self._sums = [_Sums(model)]
 
     def update(self, batch: Tensor) -> None:
-        model = self._model
+        model, nodes = self._model, max(self._plan.shape[:-1])
         self._seen += len(batch)
         self._points += len(batch) * max(batch.shape[-1] - model.order - model.levelling.centres, 0)
-        widening = max(1, max(self._plan.shape[:-1]) // batch.shape[-1])
-        for chunk in split_samples(batch, _CHUNK // widening):
-            for place, innovations in enumerate(model.innovations(chunk)):
-                for mode, blocks in enumerate(self._blocks):
-                    stacked = model.stack(innovations, mode)
-                    weights = blocks.update(stacked)
-                    if model.levelling.evoked is not None:
-                        self._add_to_mean(mode, place, stacked, weights)
+        chunks = split_samples(batch, _CHUNK // max(1, nodes // batch.shape[-1]))
+        pieces = [each for chunk in chunks for each in enumerate(model.innovations(chunk))]
+        threads = max(1, min(threads_for_pieces(batch, nodes), len(pieces)))
+        self._sums += [_Sums(model) for _ in range(threads - len(self._sums))]
+
+        def work(thread: int) -> None:  # a fixed share, so that the sums are rounded alike every time
+            for place, piece in pieces[thread::threads]:
+                self._sums[thread].add(place, piece())
+
+        map_threads(work, range(threads), threads)
 
     def finish(self, ranks: Ranks) -> Moments:
         plan, model = self._plan, self._model
         seen, points = map(sum, zip(*ranks.gather((self._seen, self._points)), strict=True))
         diagnostics.check_same_count(seen, model.count)
         grams, sizes, rescalings, dependent = {}, {}, {}, []
-        for mode, blocks in enumerate(self._blocks):
+        sums, *others = self._sums
+        for other in others:
+            sums.absorb(other)
+        for mode, blocks in enumerate(sums.blocks):
             blocks.share(ranks)
-            gram = blocks.gram() - self._weighted_means(mode, ranks) / blocks.weighted_points
+            gram = blocks.gram() - sums.products_of_means(mode, ranks) / blocks.weighted_points
             diagnostics.require_finite(gram)
             varies = gram.diagonal() > model.noise[mode]
             gram = gram * varies.outer(varies)
@@ -62,18 +102,6 @@ class FilterPass:
             rescalings[mode] = _rescaling(gram, plan, model.power)
             grams[mode] = gram * rescalings[mode].outer(rescalings[mode])
         return Moments(plan, model.count, SeriesTransform(model, rescalings), grams, sizes, tuple(dependent))
-
-    def _add_to_mean(self, mode: int, place: int, stacked: Tensor, weights: Tensor) -> None:
-        if (mode, place) not in self._means:
-            self._means[mode, place] = stacked.new_zeros(stacked.shape[1:]), weights.new_zeros(())
-        total, weight = self._means[mode, place]
-        total.view(-1).addmv_(stacked.flatten(1).T, weights)
-        weight += weights.sum()
-
-    def _weighted_means(self, mode: int, ranks: Ranks) -> Tensor | float:
-        """Their products. The plain mean spreads an artefact over every run, and this takes it out again."""
-        means = [each for (own, _), each in sorted(self._means.items()) if own == mode]
-        return sum(ranks.sum_(total) @ total.T / ranks.sum_(weight) for total, weight in means)
 
 
 class TimePass:
@@ -104,8 +132,8 @@ class TimePass:
         self._seen += len(batch)
         fibres = self._transform.fibres(batch, self._plan.time)
         self._gram.addmm_(fibres, fibres.T)
-        innovations = filtered(fibres.T, self._transform.model.taps)
-        energies = innovations.square().sum(1).view(len(batch), math.prod(self._plan.shape[:-1])).sum(1)
+        innovations = filtered(fibres.T[None], self._transform.model.taps)
+        energies = innovations.square_().sum(-1).view(len(batch), math.prod(self._plan.shape[:-1])).sum(1)
         self._energies += torch.stack([energies.sum(), energies.square().sum()])
 
     def finish(self, ranks: Ranks) -> Moments:

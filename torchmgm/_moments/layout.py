@@ -10,16 +10,18 @@ from torch import Tensor
 
 from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_scales
 from torchmgm._moments import autoregression, diagnostics
+from torchmgm._moments.arithmetic import filtered, outer_products
 from torchmgm._moments.blocks import BlockProducts
 from torchmgm._moments.pilot import Stretch
 from torchmgm._moments.plan import LONGEST_DENSE, SHORT, Plan
 from torchmgm._moments.runs import Runs
-from torchmgm._moments.scaling import NEAR_NULL, ROUNDING, multiply_others, unfold
+from torchmgm._moments.scaling import NEAR_NULL, ROUNDING, multiply_leading, multiply_others, unfold
 from torchmgm._moments.series import Levelling, SeriesModel
 from torchmgm._moments.whitening import concentration, residual_maker, symmetric_whitener
 
 _FLOOR = 1e-3  # of the mean power: a band that is weaker was filtered away, and is not brought back
 _ROUNDS = 2
+_COUNTLESS = 64  # runs, of which one is not missed
 _DEAR = 2e9  # multiplications in one product of the dense whitener
 _MANY_RUNS = 8  # from here on the runs themselves are the replicates
 _SHORTEST_BLOCK, _BLOCK, _LONGEST_BLOCK = 16, 512, 2**14
@@ -39,19 +41,27 @@ class Sample:
     lender: "Sample | None" = None
 
     @cached_property
+    def power(self) -> Tensor:
+        """``(k, p, ...)``."""
+        return _mean_squares(self.values)
+
+    @cached_property
     def shares(self) -> Tensor:
         """``(k, 1, ...)`` factors that even out the stretches, so that no artefact speaks for all."""
-        scales = node_scales(unfold(self.values, 0).square().mean(1).diag_embed())
-        power = (self.values.flatten(2).square().mean(2) / scales**2).mean(1)
+        rows = self.power.reshape(*self.power.shape[:2], -1).mean(2)
+        power = (rows / rows.mean(0).clamp(min=1e-300)).mean(1)
         return (2 * _typical(power) / power).clamp(max=1).sqrt().view(-1, *[1] * (self.values.ndim - 1))
 
     @cached_property
+    def evened(self) -> Tensor:
+        return self.values if self.shares.min() == 1 else self.values * self.shares
+
+    @cached_property
     def grams(self) -> list[Tensor]:
-        evened, grams = self.values * self.shares, []
+        grams = []
         for mode, noise in enumerate(self.noise):
-            stacked = evened.movedim(mode + 1, 1).flatten(2)
-            varies = unfold(self.values.square().mean(-1), mode).mean(1) > noise
-            grams.append(sum_of_products(stacked) * varies.outer(varies) / (stacked.numel() / len(noise)))
+            stacked, varies = unfold(self.evened, mode), unfold(self.power, mode).mean(1) > noise
+            grams.append(outer_products(stacked[None])[0] * varies.outer(varies) / stacked.shape[1])
         return grams
 
     @cached_property
@@ -70,7 +80,7 @@ class Sample:
 
     @cached_property
     def decorrelated(self) -> Tensor:
-        return multiply_others(self.values * self.shares, self.metrics, -1)
+        return multiply_leading(self.evened, self.metrics)
 
     @property
     def series(self) -> Tensor:
@@ -84,7 +94,7 @@ class Sample:
         return [concentration(each @ gram @ each.T) for gram, each in zip(self.grams, self.metrics, strict=True)]
 
     def filtered(self, taps: Tensor) -> "Sample":
-        return self if len(taps) == 1 else Sample(autoregression.filtered(self.values, taps), self.noise)
+        return self if len(taps) == 1 else Sample(filtered(self.values, taps), self.noise)
 
     @cached_property
     def lag_products(self) -> tuple[Tensor, int]:
@@ -114,9 +124,8 @@ class Sample:
         return multiply_others(self.values, self.metrics, mode).movedim(mode + 1, 1).flatten(2)
 
 
-def sum_of_products(stacked: Tensor) -> Tensor:
-    flat = stacked.transpose(0, 1).flatten(1)
-    return flat @ flat.T
+def _mean_squares(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=-1).square() / values.shape[-1]
 
 
 def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Plan, SeriesModel | None]:
@@ -145,7 +154,7 @@ def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -
         [2 * _typical(_powers(sample, mode)) for mode in range(plan.time) if weighs],
         _LONGEST_BLOCK if runs.count >= _MANY_RUNS else min(max(math.ceil(block), _SHORTEST_BLOCK), _BLOCK),
         sample.noise,
-        raw.values.square().mean().item(),
+        raw.power.mean().item(),
         runs.count,
         runs.level,
     )
@@ -156,7 +165,7 @@ def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
     """As :meth:`Sample.worth`, for samples that are scaled cell by cell and keep their own offsets."""
     values, levels = (torch.stack([getattr(each, part) for each in stretches]) for part in ("values", "level"))
     sample = Sample(values - levels, _rounding(values))
-    offsets = multiply_others(levels * sample.shares, sample.metrics, -1).square().mean().item()
+    offsets = multiply_leading(levels * sample.shares, sample.metrics).square().mean().item()
     share = offsets / (offsets + sample.series.square().mean().item())
     worths = []
     for mode, worth in enumerate(sample.worth(length)):
@@ -174,19 +183,18 @@ def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None
     """The pilot with what is not signal taken out, and the way to do that to every run."""
     stretches, length = _common_length(runs.stretches)
     values = torch.stack([each.values[..., :length] for each in stretches])
-    diagnostics.require_finite(values.square().sum())
     noise, levelling = _rounding(values), Levelling(plan.scale != "none", margins=margins)
     if levelling.centres:
-        values = values - torch.stack([each.level for each in stretches])
+        values -= torch.stack([each.level for each in stretches])
     if levelling.centres and runs.mean is not None:
         evoked = runs.mean - runs.level
         common = torch.stack([evoked[..., each.start : each.start + length] for each in stretches])
         rest = _varying(Sample(values - common, noise), runs.count)
-        if _is_evoked(common, rest, runs.count):
+        if runs.count >= _COUNTLESS or _is_evoked(common, rest, runs.count):
             levelling = replace(levelling, evoked=evoked)
     sample = _varying(Sample(values, noise), runs.count) if levelling.evoked is None else rest
     if plan.scale == "standardize" and runs.count > 1 and (evened := _without_own_gains(sample)):
-        levelling = replace(levelling, spread=evened.values.square().mean((0, -1))[..., None].sqrt())
+        levelling = replace(levelling, spread=evened.power.mean(0)[..., None].sqrt())
         sample = evened
     return sample.steadied(), levelling
 
@@ -199,7 +207,8 @@ def _common_length(stretches: Sequence[Stretch]) -> tuple[list[Stretch], int]:
 
 
 def _rounding(values: Tensor) -> list[Tensor]:
-    size = values.square().mean(-1)
+    size = _mean_squares(values)
+    diagnostics.require_finite(size)
     return [(10 * ROUNDING) ** 2 * unfold(size, mode).mean(1) for mode in range(values.ndim - 2)]
 
 
@@ -216,9 +225,9 @@ def _is_evoked(common: Tensor, rest: Sample, count: int) -> bool:
     Removing it costs one run's worth of data, which matters if there are few.
     """
     taps = rest.best_taps
-    mean = autoregression.filtered(multiply_others(common * rest.shares, rest.metrics, -1), taps)
-    others = autoregression.filtered(rest.decorrelated, taps)
-    ratio = (count - 1) * (mean.square().sum() / others.square().sum()).item()
+    mean = filtered(multiply_leading(common * rest.shares, rest.metrics), taps)
+    others = filtered(rest.decorrelated, taps)
+    ratio = (count - 1) * (mean.norm() / others.norm()).item() ** 2
     cells = mean.shape[-1] / math.prod(rest.concentrations)
     return ratio > 1 + 3 * math.sqrt(2 / cells * count / (count - 1))
 
@@ -228,7 +237,7 @@ def _without_own_gains(sample: Sample) -> Sample | None:
 
     Gains that differ from run to run blur them; so do needless scales, and these would blur a null direction too.
     """
-    power = sample.values.square().mean(-1, keepdim=True)
+    power = sample.power[..., None]
     if not (power > 0).any() or not all(eigenvalues_exceed(correlation_form(gram), NEAR_NULL) for gram in sample.grams):
         return None
     live = (power > 0).all(0).flatten()
@@ -305,7 +314,7 @@ def _dependence(gram: Tensor, size: float) -> tuple[float, float]:
 
 def _powers(sample: Sample, mode: int) -> Tensor:
     stacked = sample.residuals[mode] @ sample.stacked(mode)
-    return stacked.square().sum((1, 2)) / stacked.shape[-1]
+    return _mean_squares(stacked).sum(1)
 
 
 def _typical(powers: Tensor) -> float:

@@ -1,5 +1,6 @@
 """The order of the passes over the data."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchmgm._base.progress import Progress
 from torchmgm._base.ranks import ALONE, Ranks
+from torchmgm._base.threads import one_thread
 from torchmgm._base.validation import check_finite, split_samples
 from torchmgm._moments.cells import Survey
 from torchmgm._moments.diagnostics import NonFiniteError
@@ -132,16 +134,19 @@ def measure(x: Tensor | Sequence[Tensor], plan: Plan, ranks: Ranks = ALONE) -> M
     batches = split_samples(x.detach()) if isinstance(x, Tensor) else [run.detach()[None] for run in x]
     passes = Passes(plan)
     while not passes.complete:
-        with Progress(f"pass {passes.done + 1} of {passes.needed}", len(batches)) as progress:
-            for batch in batches:
-                passes.update(batch)
-                progress.advance()
         try:
-            passes.finish_pass(ranks, may_differ=False)
+            with one_thread(passes.plan.is_light(len(x))):
+                _run_pass(passes, batches, ranks)
         except NonFiniteError:
-            start = 0
-            for batch in batches:
+            for batch, start in zip(batches, itertools.accumulate(map(len, batches), initial=0), strict=False):
                 check_finite(batch, plan.names, start=start)
-                start += len(batch)
             raise
     return passes.moments
+
+
+def _run_pass(passes: Passes, batches: Sequence[Tensor], ranks: Ranks) -> None:
+    with Progress(f"pass {passes.done + 1} of {passes.needed}", len(batches)) as progress:
+        for batch in batches:
+            passes.update(batch)
+            progress.advance()
+    passes.finish_pass(ranks, may_differ=False)

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torchmgm._base.ranks import Ranks
+from torchmgm._moments.arithmetic import time_means
 from torchmgm._moments.plan import LONGEST_DENSE
 
-_NUMBERS, _POINTS, _FEWEST = 2**17, 4096, 4  # a pilot has at least this many numbers, time points and stretches
+_NUMBERS, _POINTS, _FEWEST = 2**17, 2048, 4  # a pilot has at least this many numbers, time points and stretches
 _MIXERS = np.random.default_rng(0).integers(2**63, size=65, dtype=np.uint64) * 2 + 1
 
 
@@ -37,12 +38,12 @@ class Stretch:
 
 class Pilot:
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._points = max(_POINTS, _NUMBERS // math.prod(shape[:-1]))
+        self._points = max(_POINTS, _NUMBERS // math.prod(shape[:-1]), min(16 * max(shape[:-1]), 2 * _POINTS))
         self._kept: list[Stretch] = []
         self._highest = 2**64
 
     def update(self, batch: Tensor) -> None:
-        pieces = math.ceil(batch.shape[-1] / LONGEST_DENSE)
+        pieces = 1 if batch.shape[-1] <= LONGEST_DENSE else 2 * batch.shape[-1] // LONGEST_DENSE
         length = batch.shape[-1] // pieces
         stretches = batch.unfold(-1, length, length)[..., :pieces, :]
         keys = _keys(stretches.flatten(1, -3))
@@ -50,7 +51,7 @@ class Pilot:
         levels: dict[int, Tensor] = {}
         for sample, piece in (divmod(int(index), pieces) for index in lowest if keys.flat[index] < self._highest):
             if sample not in levels:
-                levels[sample] = time_means(batch[sample])
+                levels[sample] = time_means(batch[sample, None])[0]
             values = stretches[sample, ..., piece, :].to(torch.float64, copy=True)
             self._kept.append(Stretch(int(keys[sample, piece]), piece * length, values, levels[sample]))
         self._trim()
@@ -68,12 +69,6 @@ class Pilot:
         if len(self._kept) >= (count := max(int(enough), _FEWEST)):
             del self._kept[count:]
             self._highest = self._kept[-1].key
-
-
-def time_means(x: Tensor) -> Tensor:
-    """``(..., 1)`` float64, without a float64 copy of a long recording."""
-    pieces = x.split(max(1, 2**18 * x.shape[-1] // max(x.numel(), 1)), -1)
-    return torch.stack([piece.double().sum(-1, keepdim=True) for piece in pieces]).sum(0) / x.shape[-1]
 
 
 def _keys(stretches: Tensor) -> np.ndarray:

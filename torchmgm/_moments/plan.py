@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchmgm._base.memory import require_memory
+from torchmgm._base.threads import FEW_NODES
 from torchmgm._base.validation import Names, mode_label
 
 SHORTEST_RUN = 8
 SHORTEST_SERIES = 32  # fewer points cannot show that they are a stationary series
 LONGEST_DENSE = 1024  # points, beyond which "auto" does not weigh the dense whitener
 SHORT = 128  # points, up to which the dense whitener is cheap
+_LIGHT = 5e8  # multiplications
 CHEAP_MODE = 2048  # nodes, up to which an unwanted mode is squared for the sake of p-values
 
 
@@ -123,6 +125,13 @@ class Plan:
         wanted = tuple(mode for mode in self.wanted if mode != self.time)
         plan = replace(self, shape=(*self.shape[:-1], longest), names=tuple(map(tuple, names)), wanted=wanted)
         return replace(plan.as_series(self.whiten), aligned=False)
+
+    def is_light(self, samples: int) -> bool:
+        """Whether a pass is of small operations: few numbers, or series, whose threads each take pieces."""
+        if self.layout != "matrix":
+            return max(self.shape[mode] for mode in self.as_series(self.whiten).modes) <= FEW_NODES
+        sizes = [self.shape[mode] for mode in self.modes]
+        return max(sizes) <= FEW_NODES and samples * math.prod(self.shape) * sum(sizes) <= _LIGHT
 
     def observations(self, samples: int, mode: int) -> int:
         return samples * math.prod(self.shape) // self.shape[mode]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmgm._base.ranks import Ranks
-from torchmgm._base.validation import split_samples
 from torchmgm._moments import diagnostics
-from torchmgm._moments.pilot import Pilot, Stretch, time_means
+from torchmgm._moments.arithmetic import add_samples_, time_means
+from torchmgm._moments.pilot import Pilot, Stretch
 from torchmgm._moments.plan import Plan
 
 
@@ -36,12 +36,11 @@ class RunPass:
         self._pilot.update(batch)
         if self._total is None or batch.shape[1:] != self._total.shape:
             self._levels += time_means(batch).sum(0)
-            return
-        for chunk in split_samples(batch, 2**17):
-            self._total += chunk.double().sum(0)
+        else:
+            add_samples_(self._total, batch)
 
     def finish(self, ranks: Ranks, *, aligned: bool) -> Runs:
-        levels = self._levels if self._total is None else self._levels + time_means(self._total)
+        levels = self._levels if self._total is None else self._levels + time_means(self._total[None])[0]
         diagnostics.check_ranks_differ(self._count, [levels], ranks)
         diagnostics.require_finite(ranks.sum_(levels))
         count, points = map(sum, zip(*ranks.gather((self._count, self._points)), strict=True))

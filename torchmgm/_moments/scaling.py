@@ -124,6 +124,13 @@ def multiply_others(x: Tensor, matrices: Sequence[Tensor], mode: int) -> Tensor:
     return x
 
 
+def multiply_leading(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Multiply each mode of the samples but the last by its matrix, leaving the last contiguous."""
+    for mode, matrix in enumerate(matrices):
+        x = (matrix @ x.movedim(mode + 1, -2)).movedim(-2, mode + 1)
+    return x
+
+
 def batch_gram(x: Tensor, mode: int, scale: str, *, per_sample: bool = False) -> Tensor:
     """The Gram matrix of one batch, scaled by its own moments; differentiable.
 

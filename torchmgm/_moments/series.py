@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchmgm._moments.autoregression import filtered
-from torchmgm._moments.pilot import time_means
-from torchmgm._moments.scaling import multiply_others
+from torchmgm._moments.arithmetic import filtered, time_means
+from torchmgm._moments.scaling import ROUNDING, multiply_leading, multiply_others
 
 
 @dataclass(frozen=True)
@@ -29,25 +29,20 @@ class Levelling:
     spread: Tensor | None = None
     margins: Callable[[Tensor], Tensor] | None = None
 
-    def pieces(self, x: Tensor, spans: Sequence[slice]) -> Iterator[Tensor]:
-        """Each span of time of ``(n, p, ..., q)`` samples, so that a long recording is never copied whole."""
+    def pieces(self, x: Tensor, taps: Tensor, spans: Sequence[slice]) -> list[Callable[[], Tensor]]:
+        """For each span of time, the work that levels and filters it, so that a long run is never copied whole."""
         x = self.margins(x) if self.margins else x
-        whole = len(spans) == 1
-        x = x.double() if whole else x
-        level = time_means(x) if self.centres else x.new_zeros((), dtype=torch.float64)
-
-        def centred(span: slice) -> Tensor:
-            piece = x[..., span] - level
-            return piece.double() if self.evoked is None else piece.sub_(self.evoked[..., span])
-
+        level = time_means(x) if self.centres else None
         if self.spread is None:
-            return map(centred, spans)
-        squares = torch.stack([centred(span).square().mean(-1, keepdim=True) for span in spans]).mean(0)
-        gains = torch.where(squares > (1e-13 * level).square(), self.spread * squares.rsqrt(), 0.0)
-        return (centred(span).mul_(gains) for span in spans)
+            return [partial(filtered, x, taps, span, level, self.evoked) for span in spans]
+        centred = (filtered(x, taps[-1:], span, level, self.evoked) for span in spans)
+        power = torch.stack([piece.square_().mean(-1, keepdim=True) for piece in centred]).mean(0)
+        assert level is not None
+        gains = torch.where(power > (10 * ROUNDING * level).square(), self.spread * power.rsqrt(), 0.0)
+        return [partial(lambda span: filtered(x, taps, span, level, self.evoked).mul_(gains), span) for span in spans]
 
     def __call__(self, x: Tensor) -> Tensor:
-        return next(self.pieces(x, [slice(None)]))
+        return self.pieces(x, torch.ones(1, dtype=torch.float64, device="cpu"), [slice(None)])[0]()
 
 
 @dataclass(frozen=True)
@@ -92,10 +87,10 @@ class SeriesModel:
         bounds = [points * index // count for index in range(count + 1)] if count else []
         return [slice(start, stop + self.order) for start, stop in itertools.pairwise(bounds)]
 
-    def innovations(self, x: Tensor) -> Iterator[Tensor]:
+    def innovations(self, x: Tensor) -> list[Callable[[], Tensor]]:
+        """The work that gives each block of ``(n, p, ..., q)`` samples."""
         spans = self.spans(x.shape[-1])
-        pieces = self.levelling.pieces(x, spans) if spans else ()
-        return (filtered(piece, self.taps) if self.order else piece for piece in pieces)
+        return self.levelling.pieces(x, self.taps, spans) if spans else []
 
     def stack(self, innovations: Tensor, mode: int) -> Tensor:
         """``(n, p, m)``: one mode's nodes, against time and the other modes, decorrelated."""
@@ -131,8 +126,8 @@ class SeriesTransform:
             assert self.time is not None
             scores = model.levelling.margins(x) if model.levelling.margins else x
             centred = (scores - self.time.offset).mul_(self.time.mask)
-            return multiply_others(centred, self.time.matrices, mode).flatten(0, -2).T
-        stacks = [model.stack(piece, mode).transpose(0, 1).flatten(1) for piece in model.innovations(x)]
+            return multiply_leading(centred, self.time.matrices).flatten(0, -2).T
+        stacks = [model.stack(piece(), mode).transpose(0, 1).flatten(1) for piece in model.innovations(x)]
         return torch.cat([model.metrics[mode][:, :0], *stacks], 1)
 
     def gram_of(self, x: Tensor, mode: int) -> Tensor:

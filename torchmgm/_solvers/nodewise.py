@@ -9,13 +9,14 @@ from torch import Tensor
 from torchmgm._base.matrices import node_scales
 from torchmgm._base.progress import Progress
 from torchmgm._base.ranks import ALONE, Ranks
-from torchmgm._base.threads import map_threads, recover_from_fork
+from torchmgm._base.threads import available_threads, map_threads, recover_from_fork
 from torchmgm._solvers import proximal
 from torchmgm._solvers.solutions import Solutions, warn_unless_converged
 
 TOLERANCE = 1e-9
 
 _WORK_PER_TASK = 2**17  # nodes × columns × steps: long enough to hide the call, short enough to balance threads
+_WORK_TO_SHARE = 2**16  # less takes a millisecond, and waiting for a busy core would take longer
 
 
 def trace(gram: Tensor, lams: Tensor, ranks: Ranks = ALONE) -> Solutions:
@@ -82,7 +83,7 @@ def _trace_compiled(grams: Tensor, lams: Tensor, first: int) -> Solutions:
         return pieces
 
     recover_from_fork()
-    threads = torch.get_num_threads()
+    threads = available_threads() if problems * size * max(steps, 8) >= _WORK_TO_SHARE else 1
     length = max(1, min(max(_WORK_PER_TASK // (size * max(steps, 8)), 8), math.ceil(problems / (2 * threads))))
     tasks = [range(start, min(start + length, problems)) for start in range(0, problems, length)]
     with Progress("nodes", len(tasks)) as progress:

@@ -1,0 +1,67 @@
+"""The heavy steps on ``(n, p, ..., q)`` series, in float64: compiled on the CPU, and by torch elsewhere."""
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torchmgm._base.validation import split_samples
+
+_WORTH_COMPILING = 2**15  # numbers
+_MOST_NODES = 256  # beyond them a product no longer fits the cache, and BLAS is faster
+
+
+def time_means(x: Tensor) -> Tensor:
+    """``(n, p, ..., 1)``, without a float64 copy of a long recording."""
+    totals = x.new_zeros((*x.shape[:-1], 1), dtype=torch.float64)
+    if kernels := _kernels_for(x):
+        kernels.sum_rows(x.flatten(1, -2).numpy(), totals.flatten(1).numpy())
+    else:
+        for piece in x.split(max(1, 2**18 * x.shape[-1] // max(x.numel(), 1)), -1):
+            totals += piece.double().sum(-1, keepdim=True)
+    return totals / x.shape[-1]
+
+
+def add_samples_(total: Tensor, x: Tensor) -> None:
+    if kernels := _kernels_for(x):
+        kernels.add_samples(x.flatten(1, -2).numpy(), total.flatten(0, -2).numpy())
+    else:
+        for chunk in split_samples(x, 2**18):
+            total += chunk.double().sum(0)
+
+
+def filtered(
+    x: Tensor, taps: Tensor, span: slice = slice(None), level: Tensor | None = None, common: Tensor | None = None
+) -> Tensor:
+    """A span of ``x − level − common`` through the taps, without its first points, which lack a past."""
+    start, stop, _ = span.indices(x.shape[-1])
+    result = x.new_empty((*x.shape[:-1], max(stop - start - len(taps) + 1, 0)), dtype=torch.float64)
+    level = result.new_zeros(*x.shape[:-1], 1) if level is None else level
+    if (kernels := _kernels_for(x)) and result.numel():
+        shared = result.new_empty(0, 0) if common is None else common.flatten(0, -2).contiguous()
+        arrays = (each.numpy() for each in (level.flatten(1), shared, taps, result.flatten(1, -2)))
+        kernels.filter_rows(x.flatten(1, -2).numpy(), start, *arrays)
+        return result
+    centred = x[..., span] - level if common is None else x[..., span] - level - common[..., span]
+    result.zero_()
+    for first, tap in enumerate(taps.tolist()):
+        result.add_(centred[..., first : first + result.shape[-1]], alpha=tap)
+    return result
+
+
+def outer_products(x: Tensor) -> Tensor:
+    """``x @ x.mH`` for ``(n, p, m)``."""
+    if x.shape[1] > _MOST_NODES or x.shape[2] < 128 or not (kernels := _kernels_for(x)):
+        return x @ x.mH
+    products = x.new_empty(len(x), x.shape[1], x.shape[1])
+    kernels.outer_products(x.numpy(), products.numpy())
+    return products
+
+
+def _kernels_for(x: Tensor) -> ModuleType | None:
+    suits = x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64) and x.is_contiguous()
+    if not suits or x.numel() < _WORTH_COMPILING:
+        return None
+    from torchmgm._moments import compiled  # numba takes a while to import
+
+    return compiled

@@ -1,0 +1,97 @@
+"""Compiled kernels for long series. They read float32 or float64, and always work in float64."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmgm._base.kernels import helper, kernel
+
+Array = NDArray[Any]
+
+_TILE = 512  # time points, so that the six rows of one step stay in the first cache
+
+
+@kernel
+def sum_rows(x: Array, out: Array) -> None:
+    """``(n, p, q)`` along time, into ``(n, p)``."""
+    for sample in range(x.shape[0]):
+        for node in range(x.shape[1]):
+            row, total = x[sample, node], 0.0
+            for time in range(len(row)):
+                total += row[time]
+            out[sample, node] = total
+
+
+@kernel
+def add_samples(x: Array, out: Array) -> None:
+    """``(n, p, q)`` across samples, onto ``(p, q)``."""
+    for sample in range(x.shape[0]):
+        for node in range(x.shape[1]):
+            row, total = x[sample, node], out[node]
+            for time in range(len(row)):
+                total[time] += row[time]
+
+
+@kernel
+def filter_rows(x: Array, start: int, level: Array, common: Array, taps: Array, out: Array) -> None:
+    """Filter ``x − level − common`` from time ``start`` on. ``common`` is ``(p, q)``, or empty."""
+    length = out.shape[2] + len(taps) - 1
+    # Four taps at a time, with zeros to make up the last four.
+    padded, centred = np.zeros(len(taps) + 3), np.zeros(length + 3)
+    padded[: len(taps)] = taps
+    for sample in range(x.shape[0]):
+        for node in range(x.shape[1]):
+            row, own, result = x[sample, node, start:], level[sample, node], out[sample, node]
+            for time in range(length):
+                centred[time] = row[time] - own
+            if len(common):
+                shared = common[node, start:]
+                for time in range(length):
+                    centred[time] -= shared[time]
+            result[:] = 0
+            for first in range(0, len(taps), 4):
+                a, b, c, d = padded[first], padded[first + 1], padded[first + 2], padded[first + 3]
+                past = centred[first:]
+                for time in range(len(result)):
+                    result[time] += a * past[time] + b * past[time + 1] + c * past[time + 2] + d * past[time + 3]
+
+
+@kernel
+def outer_products(x: Array, out: Array) -> None:
+    """``x @ x.mT`` for ``(n, p, m)``, at half the work."""
+    nodes = x.shape[1]
+    for sample in range(len(x)):
+        product = out[sample]
+        product[:] = 0
+        for start in range(0, x.shape[2], _TILE):
+            for row in range(0, nodes, 4):
+                for column in range(0, min(row + 4, nodes), 2):
+                    _add_tile(x[sample], row, column, start, product)
+        for row in range(nodes):
+            for column in range(row):
+                product[column, row] = product[row, column]
+
+
+@helper
+def _add_tile(x: Array, row: int, column: int, start: int, out: Array) -> None:
+    """Four rows by two columns: eight sums that stay in registers. Past the last node, it repeats that one."""
+    last, span = len(x) - 1, slice(start, start + _TILE)
+    a, b = x[row][span], x[min(row + 1, last)][span]
+    c, d = x[min(row + 2, last)][span], x[min(row + 3, last)][span]
+    u, v = x[column][span], x[min(column + 1, last)][span]
+    au = av = bu = bv = cu = cv = du = dv = 0.0
+    for time in range(len(a)):
+        au += a[time] * u[time]
+        av += a[time] * v[time]
+        bu += b[time] * u[time]
+        bv += b[time] * v[time]
+        cu += c[time] * u[time]
+        cv += c[time] * v[time]
+        du += d[time] * u[time]
+        dv += d[time] * v[time]
+    for down, (first, second) in enumerate(((au, av), (bu, bv), (cu, cv), (du, dv))):
+        if row + down <= last:
+            out[row + down, column] += first
+            if column < last:
+                out[row + down, column + 1] += second
