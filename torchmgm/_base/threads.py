@@ -110,7 +110,7 @@ def _run_team(function: Callable[..., None], size: int) -> None:
     torch's workers spin for some milliseconds after each operation and would starve new threads, so
     the team is borrowed from them where that is possible.
     """
-    if size > 1 and (parallel := _torch_function("GOMP_parallel")) is not None:
+    if size > 1 and (parallel := _torch_openmp()) is not None:
         parallel(_TEAM_FUNCTION(function), None, size, 0)
         return
     others = [threading.Thread(target=function) for _ in range(size - 1)]
@@ -119,6 +119,10 @@ def _run_team(function: Callable[..., None], size: int) -> None:
     function()
     for thread in others:
         thread.join()
+
+
+def _torch_openmp() -> Any:
+    return _torch_function("GOMP_parallel")
 
 
 @functools.cache
