@@ -11,12 +11,16 @@ from torchmgm._base import threads as _threads  # noqa: F401  (notes the process
 
 if TYPE_CHECKING:
     from torchmgm import callbacks, metrics, nn, optim, plot
+    from torchmgm import sklearn as sklearn
     from torchmgm._base.warnings import ConvergenceWarning, DataWarning, SelectionWarning
     from torchmgm._data.simulation import Simulation, simulate
     from torchmgm._data.trials import Trials
     from torchmgm._estimate.fitting import fit
     from torchmgm._estimate.paths import PenaltyPath, path
     from torchmgm._estimate.result import Result
+    from torchmgm._groups.comparing import compare
+    from torchmgm._groups.fitting import fit_group
+    from torchmgm._groups.results import Difference, GroupResult
     from torchmgm._readers.loading import load
     from torchmgm._training import (
         EEGDataModule,
@@ -31,7 +35,9 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
+    "Difference",
     "EEGDataModule",
+    "GroupResult",
     "MatrixNSModule",
     "MatrixNormalDataModule",
     "PenaltyPath",
@@ -42,7 +48,9 @@ __all__ = [
     "TensorDataModule",
     "Trials",
     "callbacks",
+    "compare",
     "fit",
+    "fit_group",
     "load",
     "metrics",
     "nn",
@@ -55,7 +63,9 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "_base.warnings",
     "DataWarning": "_base.warnings",
+    "Difference": "_groups.results",
     "EEGDataModule": "_training",
+    "GroupResult": "_groups.results",
     "MatrixNSModule": "_training",
     "MatrixNormalDataModule": "_training",
     "PenaltyPath": "_estimate.paths",
@@ -65,7 +75,9 @@ _HOMES = {
     "Simulation": "_data.simulation",
     "TensorDataModule": "_training",
     "Trials": "_data.trials",
+    "compare": "_groups.comparing",
     "fit": "_estimate.fitting",
+    "fit_group": "_groups.fitting",
     "load": "_readers.loading",
     "path": "_estimate.paths",
     "simulate": "_data.simulation",
@@ -76,7 +88,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         globals()[name] = getattr(importlib.import_module(f"torchmgm.{_HOMES[name]}"), name)
         return globals()[name]
-    if name in __all__:
+    if name in __all__ or name == "sklearn":  # an extra, which "import *" must not need
         return importlib.import_module(f"torchmgm.{name}")
     raise AttributeError(f"module 'torchmgm' has no attribute {name!r}")
 

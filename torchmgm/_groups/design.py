@@ -1,0 +1,107 @@
+"""The linear model of each pair's values, and its t-statistic under shuffles.
+
+The standard errors are the HC2 sandwich, which is Welch's for two plain groups, so a small and noisy group does not
+inflate the errors. Shuffles follow Freedman and Lane: they move what the covariates leave unexplained.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+_CHUNK = 2**18  # statistics at a time, which stay in the cache
+_TINY = 1e-10
+
+
+@dataclass(frozen=True)
+class Design:
+    """Units are two groups, or the differences within pairs.
+
+    Attributes:
+        nuisance: ``(n, k)`` orthonormal; what is regressed out.
+        contrast: ``(n,)``; its product with the values is the effect.
+    """
+
+    nuisance: Tensor
+    contrast: Tensor
+    paired: bool
+
+    @classmethod
+    def of(cls, first: int, second: int, covariates: Tensor, paired: bool) -> "Design":
+        if paired:
+            tested, others = torch.ones(first, dtype=torch.float64), covariates[:first] - covariates[first:]
+        else:
+            tested = (torch.arange(first + second) < first).double()
+            others = torch.column_stack([torch.ones_like(tested), covariates - covariates.mean(0)])
+        nuisance = _basis(others)
+        if len(tested) - nuisance.shape[1] < 3:
+            raise ValueError(
+                f"{len(tested)} {'pairs' if paired else 'units'} are too few for covariates that take "
+                f"{nuisance.shape[1] - (not paired)} columns. Text is categorical, with a column for each level."
+            )
+        own = tested - nuisance @ (nuisance.T @ tested)
+        if own.square().sum() < _TINY:
+            raise ValueError("the covariates alone tell a from b, so no difference is left to test")
+        return cls(nuisance, own / own.square().sum(), paired)
+
+    @cached_property
+    def _span(self) -> Tensor:
+        return torch.column_stack([self.nuisance, self.contrast / self.contrast.norm()])
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """The effect's variance is their product with the squared residuals."""
+        spare = 1 - self._span.square().sum(1)
+        return torch.where(spare > _TINY, self.contrast.square() / spare, 0.0)
+
+    @property
+    def freedom(self) -> float:
+        """Bell and McCaffrey's degrees of freedom."""
+        residual = torch.eye(len(self.contrast), dtype=torch.float64) - self._span @ self._span.T
+        form = residual * self._weights @ residual
+        return (form.trace() ** 2 / form.square().sum()).item()
+
+    def fit(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pair's effect and its standard error, from ``(n, pairs)`` values."""
+        residuals = values - self._span @ (self._span.T @ values)
+        return self.contrast @ values, (self._weights @ residuals.square_()).sqrt()
+
+    def shuffled(self, values: Tensor, count: int, seed: int) -> Iterator[Tensor]:
+        """``|t|`` as ``(some, pairs)``, for the true labels and then ``count`` shuffles.
+
+        The design is shuffled instead of the values, so that a chunk of shuffles is a few matrix products.
+        """
+        left = values - self.nuisance @ (self.nuisance.T @ values)
+        lengths = left.norm(dim=0)
+        left = torch.where(lengths > _TINY, left / lengths, 0.0).float()
+        squares = left.square()
+        # With residuals r − QQᵀr, the variance is wᵀr² − Σ (Qᵀr) · (Bᵀr), where B = 2WQ − Q QᵀWQ.
+        span, weighted = self._span, self._weights[:, None] * self._span
+        rows = torch.cat([span.T, (2 * weighted - span @ (span.T @ weighted)).T]).float()
+        width, scale, weights = span.shape[1], self.contrast.norm().item(), self._weights.float()
+        for order, signs in self._shuffles(count, seed, max(16, _CHUNK // left.shape[1])):
+            moved, variance = rows[:, order] * signs, weights[order] @ squares
+            for column in range(width):
+                along = moved[column] @ left
+                variance.addcmul_(along, moved[width + column] @ left, value=-1)
+            yield along.abs_().mul_(variance.clamp_(min=1e-7 * scale**2).rsqrt_()).mul_(scale)
+
+    def _shuffles(self, count: int, seed: int, chunk: int) -> Iterator[tuple[Tensor, Tensor]]:
+        units, generator = len(self.contrast), torch.Generator().manual_seed(seed)
+        for start in range(0, count + 1, chunk):
+            draws = torch.rand(min(chunk, count + 1 - start), units, dtype=torch.float64, generator=generator)
+            if start == 0:
+                draws[0] = torch.linspace(0.6, 1, units)
+            if self.paired:
+                yield torch.arange(units).expand_as(draws), torch.where(draws < 0.5, -1.0, 1.0).float()
+            else:
+                yield draws.argsort(), torch.ones(1, dtype=torch.float32)
+
+
+def _basis(columns: Tensor) -> Tensor:
+    """Orthonormal, whatever the columns' units, and without those that the others imply."""
+    lengths = columns.norm(dim=0)
+    vectors, values, _ = torch.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
+    return vectors[:, values > 1e-8]
