@@ -2,17 +2,30 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NoReturn
 
 from torchmgm import __version__
+
+_WHITENERS = ("ar", "auto")
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, argument_default=argparse.SUPPRESS, allow_abbrev=False)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that "--window -0.2,0.8" has a value
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """``--whiten`` may have a value or none. A word after it is its value unless the word is needed as PATH."""
+        words = list(sys.argv[1:] if args is None else args)
+        words = [word.replace("--whiten=", "--whitener=", word.startswith("--whiten=")) for word in words]
+        valued = [i for i, pair in enumerate(pairwise(words)) if pair[0] == "--whiten" and pair[1] in _WHITENERS]
+        if valued and (words[0] != "fit" or self.parse_known_args(words)[1]):
+            words = ["--whitener" if i in valued else word for i, word in enumerate(words)]
+        return super().parse_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"torchmgm: error: {' '.join(message.split())} (see {self.prog} --help)\n")
@@ -24,13 +37,26 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     about = "Estimate the graphs of a file's samples; write edge lists, GraphML, pictures and the result."
-    fit = commands.add_parser("fit", help=about, description=about, usage="%(prog)s PATH --out DIR [options]")
-    fit.add_argument("source", metavar="PATH", help="a file, folder or archive of samples")
-    fit.add_argument("--out", metavar="DIR", type=Path, required=True, help="the folder to write to")
-    fit.add_argument("--overwrite", action="store_true", help="replace an earlier fit's files in DIR")
-    _add_choice_options(fit.add_argument_group("choosing the graph (at most one; by default --select bayes)"))
-    _add_estimate_options(fit.add_argument_group("estimating"))
-    _add_load_options(fit.add_argument_group("reading PATH"))
+    fit = _add_command(commands, "fit", about, "a file, folder or archive of samples")
+    about = "Estimate the graphs that a study's subjects share, and each subject's own."
+    group = _add_command(commands, "group", about, "a folder for each subject, BIDS, or a file that names subjects")
+    _add_participant_options(group.add_argument_group("choosing subjects"))
+    for command in (fit, group):
+        _add_choice_options(command.add_argument_group("choosing the graph (at most one; by default --select bayes)"))
+        estimating = command.add_argument_group("estimating")
+        _add_moment_options(estimating)
+        _add_estimate_options(estimating)
+
+    about = "Find the edges that differ between two groups or conditions."
+    compare = _add_command(commands, "compare", about, "a study to split with --by, or the first of two", " [OTHER]")
+    compare.add_argument("other", metavar="OTHER", nargs="?", help="the second group, or set of trials")
+    sides = compare.add_argument_group("choosing the two sides")
+    _add_participant_options(sides)
+    _add_side_options(sides)
+    _add_test_options(compare.add_argument_group("testing"))
+    _add_moment_options(compare.add_argument_group("estimating"))
+    for command in (fit, group, compare):
+        _add_load_options(command.add_argument_group("reading PATH"))
 
     about = "Simulate, train, print recovery against the truth, and leave a TensorBoard run."
     demo = commands.add_parser("demo", help=about, description=about)
@@ -38,9 +64,41 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--lam", type=float, help="the penalty (0.05)")
     demo.add_argument("--seed", type=int, help="of the simulation (0)")
 
-    for command in (fit, demo):
+    for command in (fit, group, compare, demo):
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
     return parser
+
+
+def _add_command(commands: Any, name: str, about: str, source: str, more: str = "") -> argparse.ArgumentParser:
+    usage = f"%(prog)s PATH{more} --out DIR [options]"
+    command: argparse.ArgumentParser = commands.add_parser(name, help=about, description=about, usage=usage)
+    command.add_argument("source", metavar="PATH", help=source)
+    command.add_argument("--out", metavar="DIR", type=Path, required=True, help="the folder to write to")
+    command.add_argument("--overwrite", action="store_true", help="replace an earlier run's files in DIR")
+    return command
+
+
+def _add_participant_options(group: Any) -> None:
+    add = group.add_argument
+    add("--participants", metavar="FILE", type=Path, help="a table with a row for each subject (PATH/participants.tsv)")
+    add("--where", metavar="COLUMN=VALUE", type=_equation, action="append", help="keep only these subjects")
+
+
+def _add_side_options(group: Any) -> None:
+    add = group.add_argument
+    add("--by", metavar="COLUMN", help="the table's column that holds the groups, or 'condition'")
+    add("--groups", nargs=2, metavar=("A", "B"), help="two of its values; effects are A less B")
+    add("--paired", action="store_true", help="the same subjects are on both sides; implied by --by condition")
+    add("--covariates", type=_many(str), action="extend", help="the table's columns to hold equal, as in age,site")
+
+
+def _add_test_options(group: Any) -> None:
+    add = group.add_argument
+    add("--correction", help="fdr (the default), max or nbs")
+    add("--alpha", type=float, help="the error rate that it holds (0.05)")
+    add("--threshold", type=float, help="for nbs, the |t| above which an edge joins a component (3.1)")
+    add("--permutations", type=int, help="how many shuffles of the labels (5000)")
+    add("--seed", type=int, help="of the shuffles (0)")
 
 
 def _add_choice_options(group: Any) -> None:
@@ -51,19 +109,22 @@ def _add_choice_options(group: Any) -> None:
     group.add_argument("--fdr", type=float, help="the false discovery rate to hold")
 
 
+def _add_moment_options(group: Any) -> None:
+    add = group.add_argument
+    add("--scale", help="standardize (the default), center, none or rank")
+    about = "decorrelate the other modes first; '--whiten ar' takes the last as a stationary series"
+    add("--whiten", action=argparse.BooleanOptionalAction, help=about)
+    add("--whitener", dest="whiten", choices=_WHITENERS, help=argparse.SUPPRESS)
+    add("--latent", type=_one_or_many(_integer_or_name), help="how many directions to set aside, or auto")
+    add("--modes", type=_many(_integer_or_name), help="the modes to estimate, as in row or row,col or 0,2")
+    add("--band", type=_bands, action="extend", help="as in alpha or 8-13, in hertz; several are drawn side by side")
+    add("--sfreq", type=float, metavar="HERTZ", help="the sampling rate, if the file does not state it")
+    add("--lagged", action="store_true", help="in a band, keep only what zero-lag mixing cannot make")
+
+
 def _add_estimate_options(group: Any) -> None:
     add = group.add_argument
     add("--method", help="ns (the default), gemini or flipflop")
-    add("--scale", help="standardize (the default), center or none")
-    add(
-        "--whiten", action=argparse.BooleanOptionalAction, help="decorrelate the other modes first (with bayes and fdr)"
-    )
-    add(
-        "--latent",
-        type=_one_or_many(_integer_or_name),
-        help="how many directions to set aside, or auto",
-    )
-    add("--modes", type=_many(_integer_or_name), help="the modes to estimate, as in row or row,col or 0,2 (all)")
     add("--rule", help="and (the default) or or")
     add("--lams", type=_many(_number), help="the grid for cv, ebic and stars, as in 0.4,0.2,0.1")
     add("--folds", type=_one_or_many(_integer_or_name), help="how many (5), or each sample's fold, as in a,a,b,b")
@@ -106,6 +167,21 @@ def _number(text: str) -> float:
 
 def _integer_or_name(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _bands(text: str) -> list[str | tuple[float, float]]:
+    """Two bare numbers are one band's edges, as with ``--window``."""
+    if re.fullmatch(r"[\d.\s]+,[\d.\s]+", text):
+        text = text.replace(",", "-")
+    parts = [re.split("[-–:]", part.strip().lower(), maxsplit=1) for part in text.split(",")]
+    return [(_number(part[0]), _number(part[1])) if len(part) == 2 else part[0] for part in parts]
+
+
+def _equation(text: str) -> tuple[str, str]:
+    column, sign, value = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=VALUE")
+    return column.strip(), value.strip()
 
 
 def _columns(text: str) -> str | dict[str, str | None]:

@@ -1,49 +1,122 @@
-"""A result as files for people and for other programs."""
+"""Results as files for people and for other programs."""
 
 import csv
 import io
+import itertools
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
+from matplotlib.axes import Axes
 
 from torchmgm._base.files import atomic_write
 from torchmgm._base.validation import Name, mode_label
 from torchmgm._estimate.result import Result
+from torchmgm._estimate.settings import BANDS
+from torchmgm._groups.results import Difference, GroupResult
 from torchmgm.plot import heatmap
-from torchmgm.plot._figures import graph_title, is_eeg, suitable_drawing, titled_axes
+from torchmgm.plot._figures import graph_title, is_eeg, suitable_drawing, titled_axes, titled_panels
 
-FILE_NAMES = re.compile(r"result\.npz|(row|col|mode\d+)(_edges\.csv|\.graphml|_graph\.png|_heatmap\.png)")
+Outcome = Result | GroupResult | Difference
 
-_PICTURE_SIZE = (7.5, 7.0)
+_BAND = rf"(_({'|'.join(BANDS)}|[\d.]+-[\d.]+Hz))?"
+_KINDS = r"_edges\.csv|\.graphml|_graph\.png|_heatmap\.png|_latent\.csv|_subjects\.csv|_pairs\.csv"
+# The commands share their names, so that one's files never lie beside another's and pass for them.
+FILE_NAMES = re.compile(rf"result{_BAND}\.npz|row_bands\.png|(row|col|mode\d+){_BAND}({_KINDS})")
+
+_PICTURE_SIZE, _PANEL_SIZE = (7.5, 7.0), (6.0, 6.0)
 _COLUMNS = ("weight", "partial_correlation", "pvalue")
+_BAND_COLUMNS = ("coherence", "phase")
+_DIFFERENCE_COLUMNS = ("effect", "low", "high", "pvalue", "adjusted_pvalue")
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def write_all(result: Result, folder: Path) -> None:
-    result.save(folder / "result.npz")
-    of_eeg = is_eeg(nx.empty_graph(result.names("row")))
-    for mode in result.modes:
-        name, graph = mode_label(mode), result.graph(mode)
+def band_name(band: Any) -> str:
+    return band if isinstance(band, str) else "{:g}-{:g}Hz".format(*band)
+
+
+def write_all(outcomes: Sequence[Outcome], folder: Path) -> None:
+    """Several outcomes are of different bands, which then go into the files' names."""
+    for outcome in outcomes:
+        _write_one(outcome, folder, f"_{band_name(outcome.settings['band'])}" if len(outcomes) > 1 else "")
+    if len(outcomes) > 1:
+        graphs = [outcome.graph("row") for outcome in outcomes]
+        with titled_panels(list(map(_title, outcomes, graphs)), _PANEL_SIZE) as panels:
+            for graph, ax in zip(graphs, panels, strict=True):
+                suitable_drawing(graph, 0, of_eeg=False)(graph, ax)
+            _write_picture(ax, folder / "row_bands.png")
+
+
+def _write_one(outcome: Outcome, folder: Path, suffix: str) -> None:
+    outcome.save(folder / f"result{suffix}.npz")
+    of_eeg = (isinstance(outcome, Result) or 0 in outcome.modes) and is_eeg(nx.empty_graph(outcome.names("row")))
+    for mode in outcome.modes:
+        stem, graph = f"{mode_label(mode)}{suffix}", outcome.graph(mode)
         of_eeg = of_eeg or is_eeg(graph)
-        _write_edge_list(graph, folder / f"{name}_edges.csv")
-        _write_graphml(graph, folder / f"{name}.graphml")
+        for kind, (header, rows) in _tables(outcome, mode, graph).items():
+            _write_table(header, rows, folder / f"{stem}_{kind}.csv")
+        _write_graphml(graph, folder / f"{stem}.graphml")
         for kind, drawing in {"graph": suitable_drawing(graph, mode, of_eeg=of_eeg), "heatmap": heatmap}.items():
-            with titled_axes(graph_title(name, graph, graph.graph["rule"]), _PICTURE_SIZE) as ax:
-                drawing(graph, ax)
-                with atomic_write(folder / f"{name}_{kind}.png") as file:
-                    ax.figure.canvas.print_figure(file, format="png", dpi=200)
+            with titled_axes(_title(outcome, graph), _PICTURE_SIZE) as ax:
+                _write_picture(drawing(graph, ax), folder / f"{stem}_{kind}.png")
 
 
-def _write_edge_list(graph: nx.Graph, target: Path) -> None:
+def _title(outcome: Outcome, graph: nx.Graph) -> str:
+    band = outcome.settings.get("band")
+    name = f"{'lagged ' * outcome.settings['lagged']}{band_name(band)}" if band else graph.graph["mode"]
+    if isinstance(outcome, Difference):
+        found = graph_title(name, graph, graph.graph["correction"])
+        return f"{found} found to differ; overall p = {graph.graph['overall_pvalue']:.2g}"
+    if isinstance(outcome, GroupResult):
+        return graph_title(f"{name}, {len(outcome)} subjects", graph)
+    return graph_title(name, graph, None if band else graph.graph["rule"])
+
+
+def _tables(outcome: Outcome, mode: int, graph: nx.Graph) -> Mapping[str, tuple[Sequence[str], Iterable[Any]]]:
+    """Each table's header and rows."""
+    ends, names = ("source", "target"), outcome.names(mode)
+    if isinstance(outcome, Difference):
+        header = (*ends, *_DIFFERENCE_COLUMNS)
+        return {"edges": (header, _edge_rows(graph, _DIFFERENCE_COLUMNS)), "pairs": (header, _pair_rows(outcome, mode))}
+    columns = _COLUMNS + _BAND_COLUMNS * bool(outcome.settings.get("band"))
+    if isinstance(outcome, GroupResult):
+        graphs = ((name, result.graph(mode, statistics=False)) for name, result in outcome.subjects.items())
+        own = ([name, *row] for name, each in graphs for row in _edge_rows(each, ["weight"]))
+        columns += ("share",)
+        return {"edges": (ends + columns, _edge_rows(graph, columns)), "subjects": (("subject", *ends, "weight"), own)}
+    tables: dict[str, Any] = {"edges": (ends + columns, _edge_rows(graph, columns))}
+    if count := (patterns := outcome.latent(mode)).shape[1]:
+        header = ["node", *(f"pattern_{number + 1}" for number in range(count))]
+        tables["latent"] = header, ([name, *row] for name, row in zip(names, patterns.tolist(), strict=True))
+    return tables
+
+
+def _edge_rows(graph: nx.Graph, columns: Sequence[str]) -> list[list[Any]]:
     edges = sorted(graph.edges(data=True), key=lambda edge: -abs(edge[2]["weight"]))
+    return [[a, b, *map(values.get, columns)] for a, b, values in edges]
+
+
+def _pair_rows(difference: Difference, mode: int) -> list[list[Any]]:
+    """Every pair, the lowest p-value first."""
+    pvalues = difference.pvalues(mode), difference.pvalues(mode, adjusted=True)
+    matrices = [each.tolist() for each in (difference.effect(mode), *difference.interval(mode), *pvalues)]
+    pairs = itertools.combinations(enumerate(difference.names(mode)), 2)
+    return sorted(([a, b, *(each[i][j] for each in matrices)] for (i, a), (j, b) in pairs), key=lambda row: row[-2])
+
+
+def _write_table(header: Sequence[str], rows: Iterable[Sequence[Any]], target: Path) -> None:
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["source", "target", *_COLUMNS])
-    writer.writerows([_cell(a), _cell(b), *map(values.get, _COLUMNS)] for a, b, values in edges)
+    csv.writer(text).writerows(map(_cell, row) for row in (header, *rows))
     with atomic_write(target) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
+
+
+def _write_picture(ax: Axes, target: Path) -> None:
+    with atomic_write(target) as file:
+        ax.figure.canvas.print_figure(file, format="png", dpi=200)
 
 
 def _cell(name: Name) -> Name:

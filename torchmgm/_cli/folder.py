@@ -1,8 +1,11 @@
 """Putting a command's files into a folder together, and only once all of them are whole."""
 
 import re
+import shutil
+import signal
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -46,11 +49,18 @@ class OutputFolder:
     def _publish(self, staging: Path) -> None:
         # Looked up again, in case another run has finished meanwhile. All of an earlier fit's files go,
         # because a graph left over from it would pass for one of this fit's.
-        for file in self._replaceable_files():
-            if not (staging / file.name).exists():
-                file.unlink()
-        for file in list(staging.iterdir()):
-            file.replace(self._path / file.name)
+        old, new = [file.name for file in self._replaceable_files()], [file.name for file in staging.iterdir()]
+        with _signals_held():
+            kept = Path(tempfile.mkdtemp(prefix=".torchmgm-replaced-", dir=self._path))
+            try:
+                _move(old, self._path, kept)
+                _move(new, staging, self._path)
+            except BaseException:
+                _move([name for name in new if not (staging / name).exists()], self._path, staging)
+                _move([file.name for file in kept.iterdir()], kept, self._path)
+                kept.rmdir()
+                raise
+            shutil.rmtree(kept)
 
     def _replaceable_files(self) -> list[Path]:
         files = self._earlier_files()
@@ -64,3 +74,25 @@ class OutputFolder:
     def _earlier_files(self) -> list[Path]:
         files = self._path.iterdir() if self._path.is_dir() else ()
         return sorted(file for file in files if self._owned.fullmatch(file.name))
+
+
+def _move(names: Sequence[str], source: Path, target: Path) -> None:
+    for name in names:
+        (source / name).replace(target / name)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Ctrl-C and a request to terminate take effect once the block has ended."""
+    if threading.current_thread() is not threading.main_thread():  # only that one is ever interrupted
+        yield
+        return
+    held: list[int] = []
+    before = {each: signal.signal(each, lambda number, _: held.append(number)) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+        if held:
+            signal.raise_signal(held[0])

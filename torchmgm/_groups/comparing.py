@@ -137,7 +137,7 @@ def _as_study(x: Any, label: str) -> Study | Trials:
     with blaming(label):
         if isinstance(x, GroupResult):
             x = list(x.subjects.values()) if list(x) == list(range(len(x))) else x.subjects
-        if isinstance(x, list | tuple | Mapping):
+        if isinstance(x, list | tuple | Mapping | Study):
             return Study.of(x)
         trials = x if hasattr(x, "by_subject") else as_trials(x)
         return Study.of(trials) if len(set(trials.subjects or ())) > 1 else trials
@@ -187,7 +187,7 @@ def _of_subjects(first: Any, second: Any, options: dict[str, Any]) -> tuple[dict
     for mode in found[0].spreads:
         spreads = [each.spreads[mode] for each in found]
         shrinkage = Shrinkage.suiting(spreads)
-        values[mode] = torch.stack([shrinkage.estimate(each).values(getattr(settings, "lagged", False)) for each in spreads])
+        values[mode] = torch.stack([shrinkage.estimate(each).values(settings.lagged) for each in spreads])
     return values, found[0].nodes, settings
 
 
@@ -221,7 +221,7 @@ def _of_trials(first: Any, second: Any, options: dict[str, Any]) -> tuple[dict[i
         with blaming("b"):
             require_same_nodes(second.names[mode], first.names[mode], mode)
         fibres = [transform.stack(transform.scaling(run.detach()[None]), mode).cpu() for run in pooled.runs]
-        values[mode] = trial_values(fibres, in_first, moments.effective_sizes[mode], getattr(settings, "lagged", False), centred)
+        values[mode] = trial_values(fibres, in_first, moments.effective_sizes[mode], settings.lagged, centred)
         _check_independence(values[mode], in_first)
     return values, Nodes({mode: pooled.names[mode] for mode in values}, pooled.positions, len(pooled.names)), settings
 

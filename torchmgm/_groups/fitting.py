@@ -90,7 +90,7 @@ def _fit_mode(results: Sequence[Result], mode: int, settings: Settings) -> ModeG
         return ModeGroup(torch.zeros(1, 1, dtype=torch.bool), *torch.ones(3, 1, 1, dtype=torch.float64))
     partial = torch.stack([pairs(result._tests(mode).partial).cpu() for result in results])
     mean = partial.mean(0)
-    tested = partial.imag if getattr(settings, "lagged", False) else partial
+    tested = partial.imag if settings.lagged else partial
     pvalues = population.mean_pvalues(tested)
     if settings.tests_edges:
         edges = population.shared_edges(tested, pvalues)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchmgm._base.validation import mode_index
+from torchmgm._base.validation import Name, mode_index
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.choice import choose
 from torchmgm._estimate.fitting import prepare
@@ -65,9 +65,9 @@ def measuring_settings(caller: str, options: Mapping[str, Any]) -> Settings:
     return Settings(**{"latent": 0, "modes": "row"} | given)
 
 
-def measure_alike(studies: Mapping[str, Study], settings: Settings) -> list[Measured]:
+def measure_alike(studies: Mapping[str, Study], settings: Settings, rows: Sequence[Name] = ()) -> list[Measured]:
     """Every subject of every study, in order. The keys say what to call their subjects."""
-    visitor = Visitor()
+    visitor = Visitor(rows)
     places = [(label, study, subject) for label, study in studies.items() for subject in study.subjects]
     found = [
         each

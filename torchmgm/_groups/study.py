@@ -34,6 +34,8 @@ class Study:
 
     @classmethod
     def of(cls, x: Any) -> "Study":
+        if isinstance(x, Study):
+            return x
         if isinstance(x, list | tuple):
             return replace(cls.of(dict(enumerate(x))), named=False)
         if not isinstance(x, Mapping):
@@ -100,8 +102,8 @@ def require_same_nodes(nodes: Sequence[Name], first: Sequence[Name], mode: int =
 class Visitor:
     """Runs work on subjects side by side, and keeps their warnings so that each kind is given once."""
 
-    def __init__(self) -> None:
-        self.rows: tuple[Name, ...] | None = None  # the first subject's, which the others follow
+    def __init__(self, rows: Sequence[Name] = ()) -> None:
+        self.rows = rows  # by default the first subject's
         self.warnings: list[tuple[str, type[Warning], str]] = []
         self._reading, self._current = threading.Lock(), threading.local()
 
@@ -115,7 +117,7 @@ class Visitor:
                 return work(lined_up(trials, self.rows))
 
         recover_from_fork()
-        alone = int(self.rows is None)
+        alone = int(not self.rows)
         with self._keeping_warnings(), Progress("subjects", len(study)) as progress:
             first = map_threads(visit, study.subjects[:alone], 1, progress.advance)
             return first + map_threads(visit, study.subjects[alone:], torch.get_num_threads(), progress.advance)

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Arc, Circle
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from torchmgm._base.validation import shorten
-from torchmgm.metrics import scalp_side
-from torchmgm.plot._electrodes import Point, has_standard_names, measured_places, standard_place
+from torchmgm.plot._electrodes import Point, has_standard_names, measured_places, short_names, standard_places
 from torchmgm.plot._style import PLAIN_TEXT, Edges, add_weight_scale, axes_or_new, label, size_in_points
 
 _SIDE_COLOURS = {"left": "tab:red", "middle": "tab:green", "right": "tab:blue", None: "tab:gray"}
@@ -26,14 +27,14 @@ def scalp(graph: nx.Graph, ax: Axes | None = None) -> Axes:
     """Draw electrodes on a head, nose up: left red, middle green and right blue.
 
     A node lies at its ``x``, ``y`` and ``z`` head coordinates, or else at its 10-10 name's position.
-    Nodes with neither stand beside the head in grey, and keep their edges.
+    Nodes with neither stand beside the head in grey, and keep their edges. Nodes at one place form a small ring.
     """
     edges, places = Edges.of(graph), measured_places(graph)
-    if by_name := has_standard_names(graph) or not places:
-        places = {node: place for node in graph if (place := standard_place(node))} | places
-    sides = {
-        node: scalp_side(node) if by_name and standard_place(node) else _side(x) for node, (x, _) in places.items()
-    }
+    standard = standard_places(graph) if has_standard_names(graph) or not places else {}
+    places = standard | places
+    sides = {node: _side(standard.get(node, place)[0]) for node, place in places.items()}
+    across = min(0.15, 0.95 / math.sqrt(len(graph)))
+    places, across = _fanned_out(places, across)
     reach = max([1.1, *(math.hypot(*place) + 0.08 for place in places.values())])
     aside = _beside_head([node for node in graph if node not in places], reach)
     points = np.array([places.get(node) or aside[node] for node in graph])
@@ -46,14 +47,17 @@ def scalp(graph: nx.Graph, ax: Axes | None = None) -> Axes:
     _draw_edges(ax, edges, points, _bowed(points, edges), unit / 45)
 
     colours = np.array([to_rgb(_SIDE_COLOURS[sides.get(node)]) for node in graph])
-    diameter = unit * min(0.15, 0.95 / math.sqrt(len(graph)))
+    diameter = unit * across
     ax.scatter(
         points[:, 0], points[:, 1], diameter**2, 0.7 + 0.3 * colours, edgecolors=list(colours), zorder=3, gid="nodes"
     )
     if diameter >= 8:
+        short = short_names(graph)
+        distinct = len(set(short.values())) == len(graph)
         for node, (x, y) in zip(graph, points, strict=True):
-            size = diameter * max(0.3, 1.25 / max(len(label(node)), 3.2))
-            ax.text(x, y, label(node), fontsize=size, ha="center", va="center_baseline", zorder=4, **PLAIN_TEXT)
+            text = label(short[node] if distinct and isinstance(node, str) else node)
+            size = diameter * max(0.3, 1.25 / max(len(text), 3.2))
+            ax.text(x, y, text, fontsize=size, ha="center", va="center_baseline", zorder=4, **PLAIN_TEXT)
     return ax
 
 
@@ -90,6 +94,24 @@ def network(
 
 def _side(x: float) -> str:
     return "middle" if abs(x) < _MIDLINE else "left" if x < 0 else "right"
+
+
+def _fanned_out(places: dict[Hashable, Point], across: float) -> tuple[dict[Hashable, Point], float]:
+    """Sensors at one place, such as MEG's triplets, go round it. Also gives a width at which such rings stay apart."""
+    points = np.array(list(places.values())).reshape(-1, 2)
+    tree = KDTree(points)
+    count, sites = connected_components(tree.sparse_distance_matrix(tree, across / 4).tocsr(), directed=False)
+    if count == len(points):
+        return places, across
+    centres = np.array([points[sites == site].mean(0) for site in range(count)])
+    room = np.median(KDTree(centres).query(centres, [2])[0])
+    crowds = np.bincount(sites)
+    radii = np.where(crowds > 1, 0.6 / np.sin(np.pi / crowds), 0.0)  # in widths, with a gap for the edges to show
+    across = min(across, room / (2 * np.median(radii) + 1.1))
+    for site in np.flatnonzero(crowds > 1):
+        angles = 2 * np.pi * np.arange(crowds[site]) / crowds[site]
+        points[sites == site] = centres[site] + across * radii[site] * np.column_stack([np.sin(angles), np.cos(angles)])
+    return {node: (x, y) for node, (x, y) in zip(places, points.tolist(), strict=True)}, across
 
 
 def _beside_head(nodes: list[Hashable], reach: float) -> dict[Hashable, Point]:

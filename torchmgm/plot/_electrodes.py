@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Iterable
 
 import networkx as nx
 import numpy as np
@@ -20,11 +21,32 @@ _ROWS = {
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _EARS = {"a1": (-1.12, 0.0), "a2": (1.12, 0.0), "m1": (-1.04, -0.42), "m2": (1.04, -0.42)}
 _RING = 4  # steps from the vertex to the ring through Fpz, T7 and Oz
+_TYPE = re.compile(r"^[em]eg[\s._:-]*(?=\w)", re.IGNORECASE)
+_DERIVATION = re.compile(r"(?<=[\w.])\s*[-–:_/\s]\s*(?=\S)")
+
+
+def short_names(nodes: Iterable[Hashable]) -> dict[Hashable, str]:
+    """Without the sensor's type or reference: ``EEG Fp1-REF`` is ``Fp1``, but a bipolar ``Fp1-F7`` stays."""
+    parts = {node: _DERIVATION.split(_TYPE.sub("", str(node).strip())) for node in nodes}
+    references = Counter(each[1].lower() for each in parts.values() if len(each) > 1)
+    common = {name for name, count in references.items() if count > max(1, len(parts) / 2)}
+    short = {}
+    for node, (first, *rest) in parts.items():
+        reference = "".join(rest[:1]).lower()
+        is_bare = reference in common or (standard_place(first) and (reference in _EARS or not standard_place(reference)))
+        short[node] = (first if is_bare else "-".join([first, *rest])).rstrip(".")
+    return short
+
+
+def standard_places(nodes: Iterable[Hashable]) -> dict[Hashable, Point]:
+    """Of the nodes with 10-20, 10-10 or 10-5 names. A bipolar channel lies midway between its electrodes."""
+    ends = {node: [standard_place(part) for part in name.split("-")[:2]] for node, name in short_names(nodes).items()}
+    return {node: tuple(np.mean(np.array(each), 0).tolist()) for node, each in ends.items() if all(each)}
 
 
 def standard_place(name: Hashable) -> Point | None:
-    """The place of a 10-20, 10-10 or 10-5 name, in any letter case."""
-    text = str(name).strip().rstrip(".").lower()
+    """The place of one electrode's bare name, in any letter case."""
+    text = str(name).rstrip(".").lower()
     if text in _EARS:
         return _EARS[text]
     parts = re.fullmatch(r"([a-z]+?)(?:z|([1-9]|10)(h?))", _OLD_NAMES.get(text, text))
@@ -40,7 +62,7 @@ def standard_place(name: Hashable) -> Point | None:
 
 def has_standard_names(graph: nx.Graph) -> bool:
     """By a majority, because caps numbered A1 to D32 have a C3 too, and it is somewhere else."""
-    return 2 * sum(standard_place(node) is not None for node in graph) > len(graph)
+    return 2 * len(standard_places(graph)) > len(graph)
 
 
 def measured_places(graph: nx.Graph) -> dict[Hashable, Point]:

@@ -1,6 +1,7 @@
 """Whole figures, for TensorBoard and the command line. They bypass pyplot, so none is ever left open."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import networkx as nx
@@ -28,6 +29,23 @@ def titled_axes(title: str, size: tuple[float, float]) -> Iterator[Axes]:
         figure.clear()
 
 
+@contextmanager
+def titled_panels(titles: Sequence[str], size: tuple[float, float]) -> Iterator[list[Axes]]:
+    """Axes of this size side by side, three to a row unless four fit."""
+    columns = len(titles) if len(titles) <= 4 else 3
+    rows = math.ceil(len(titles) / columns)
+    figure = Figure((size[0] * columns, size[1] * rows), dpi=140)
+    FigureCanvasAgg(figure)
+    grid = figure.add_gridspec(rows, columns, left=0.01, right=0.99, bottom=0.05, top=0.93, wspace=0.03, hspace=0.2)
+    panels = [figure.add_subplot(grid[index]) for index in range(len(titles))]
+    for ax, title in zip(panels, titles, strict=True):
+        ax.set_title(title, fontsize=13, **PLAIN_TEXT)
+    try:
+        yield panels
+    finally:
+        figure.clear()
+
+
 def is_eeg(graph: nx.Graph) -> bool:
     return has_standard_names(graph) or bool(measured_places(graph))
 
@@ -41,6 +59,6 @@ def suitable_drawing(graph: nx.Graph, mode: int, *, of_eeg: bool) -> Drawing:
     return timeline if mode > 0 and is_rising(names) and is_time else network
 
 
-def graph_title(name: str, graph: nx.Graph, rule: str) -> str:
+def graph_title(name: str, graph: nx.Graph, rule: str | None = None) -> str:
     edges = graph.number_of_edges()
-    return f"{name}, {rule.upper()}: {edges:,} edge{'' if edges == 1 else 's'}"
+    return f"{name}{f', {rule.upper()}' if rule else ''}: {edges:,} edge{'' if edges == 1 else 's'}"

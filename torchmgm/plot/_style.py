@@ -27,6 +27,7 @@ class Edges:
     first: np.ndarray
     second: np.ndarray
     weights: np.ndarray
+    meaning: str = "weight"
 
     @classmethod
     def of(cls, graph: nx.Graph) -> "Edges":
@@ -41,13 +42,13 @@ class Edges:
             raise ValueError("an edge's weight is NaN or infinite")
         table = table[np.abs(table[:, 2]).argsort(kind="stable")]
         first, second = np.sort(table[:, :2].astype(int)).T
-        return cls(first, second, table[:, 2])
+        return cls(first, second, table[:, 2], "difference" if "correction" in graph.graph else "weight")
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def strongest(self, count: int) -> "Edges":
-        return Edges(self.first[-count:], self.second[-count:], self.weights[-count:])
+        return Edges(self.first[-count:], self.second[-count:], self.weights[-count:], self.meaning)
 
     @property
     def limit(self) -> float:
@@ -95,7 +96,7 @@ def add_weight_scale(
         scale, inset = ScalarMappable(**edges.colouring), ax.inset_axes(bounds)
         bar = ax.figure.colorbar(scale, cax=inset, orientation="horizontal" if lying else "vertical", format="%.2g")
         bar.set_ticks([-edges.limit, 0, edges.limit])
-        bar.set_label("weight", fontsize=8, labelpad=1)
+        bar.set_label(edges.meaning, fontsize=8, labelpad=1)
         inset.tick_params(labelsize=8, length=2)
         if lying:
             inset.xaxis.set_label_position("top")

@@ -1,0 +1,32 @@
+"""``torchmgm group``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchmgm._cli.participants import Participants, load_study
+from torchmgm._cli.running import for_each_band, take_reading_options, write_and_report
+from torchmgm._estimate.settings import Settings
+from torchmgm._groups.fitting import fit_group
+from torchmgm._groups.results import GroupResult
+
+
+def run(
+    source: str,
+    out: Path,
+    overwrite: bool = False,
+    participants: Path | None = None,
+    where: Sequence[tuple[str, str]] = (),
+    **options: Any,
+) -> None:
+    reading, runs = take_reading_options(options), for_each_band(options)
+    for each in runs:
+        Settings(**each)
+
+    def estimate() -> list[GroupResult]:
+        study = load_study(source, reading)
+        if participants or where:
+            study = Participants.read(participants, source).of(study, where)
+        return [fit_group(study, **each) for each in runs]
+
+    write_and_report(estimate, [source, participants], out, overwrite)

@@ -1,0 +1,35 @@
+"""What the commands that estimate have in common: bands, the output folder and the summary."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchmgm._cli import exports
+from torchmgm._cli.folder import OutputFolder
+from torchmgm._readers.loading import load
+
+Options = dict[str, Any]
+
+
+def take_reading_options(options: Options) -> Options:
+    """Move ``load``'s options out of ``options``."""
+    return {name: options.pop(name) for name in inspect.signature(load).parameters if name in options}
+
+
+def for_each_band(options: Options) -> list[Options]:
+    return [options | {"band": band} for band in dict.fromkeys(options["band"])] if "band" in options else [options]
+
+
+def write_and_report(
+    estimate: Callable[[], Sequence[exports.Outcome]], inputs: Sequence[str | Path | None], out: Path, overwrite: bool
+) -> None:
+    """The folder is checked before ``estimate`` runs, and changes only once all its files are whole."""
+    folder = OutputFolder(out.expanduser(), exports.FILE_NAMES, overwrite)
+    for source in filter(None, inputs):
+        folder.check_spares(Path(source).expanduser())
+    with folder.staging() as staging:
+        outcomes = estimate()
+        exports.write_all(outcomes, staging)
+        written = sorted(file.name for file in staging.iterdir())
+    print(*outcomes, f"Wrote to {out}: {', '.join(written)}", sep="\n")

@@ -1,0 +1,116 @@
+"""Graphs as features for scikit-learn."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchmgm._base.matrices import pairs
+from torchmgm._base.validation import check_number
+from torchmgm._data.trials import Trials
+from torchmgm._estimate.settings import Settings
+from torchmgm._groups.estimates import Shrinkage, Spread
+from torchmgm._groups.measuring import measure_alike, measuring_settings
+from torchmgm._groups.study import Study
+from torchmgm._readers.loading import as_trials
+
+try:
+    from sklearn.base import BaseEstimator, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError("torchmgm.sklearn needs scikit-learn: pip install 'torchmgm[sklearn]'") from error
+
+__all__ = ["GraphFeatures"]
+
+
+class GraphFeatures(TransformerMixin, BaseEstimator):
+    """Turn each sample or subject into the partial correlations of its rows, one feature for each pair.
+
+    ``X`` is an ``(n, p, q)`` array, ``Trials`` or MNE epochs, where each sample is a recording of its own; or a list of
+    anything that ``torchmgm.fit`` takes, with one subject in each entry. ``fit`` learns the rows' order, the kind of
+    whitener and the shrinkage. After that, an entry's features depend on no other entry.
+
+    Args:
+        shrinkage: the ridge on each correlation matrix, or ``"auto"`` for the least that the lengths allow.
+        scale, whiten, band, sfreq, lagged: as in ``torchmgm.fit``. A band's features are magnitudes of partial
+            coherency, or of its imaginary part if ``lagged``.
+
+    Attributes:
+        shrinkage_: the ridge in use.
+        nodes_: the rows' names, in the order of the features.
+    """
+
+    def __init__(
+        self,
+        *,
+        shrinkage: float | str = "auto",
+        scale: str = "standardize",
+        whiten: bool | str | None = None,
+        band: Any = None,
+        sfreq: float | None = None,
+        lagged: bool = False,
+    ) -> None:
+        self.shrinkage, self.scale, self.whiten = shrinkage, scale, whiten
+        self.band, self.sfreq, self.lagged = band, sfreq, lagged
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._learn(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Reads the data once."""
+        return self._features(self._learn(X))
+
+    def transform(self, X: Any) -> np.ndarray:
+        """``(n, p (p − 1) / 2)``, in the order of ``numpy.triu_indices(p, 1)``."""
+        check_is_fitted(self)
+        found = measure_alike({"entry": _entries(X)}, self._settings(self._whiten), self.nodes_)
+        return self._features([each.spreads[0] for each in found])
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        check_is_fitted(self)
+        return np.array([f"{a}–{b}" for a, b in combinations(self.nodes_, 2)], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _learn(self, X: Any) -> list[Spread]:
+        ridge = None if self.shrinkage == "auto" else check_number("shrinkage", self.shrinkage, positive=True)
+        found = measure_alike({"entry": _entries(X)}, self._settings(self.whiten))
+        spreads = [each.spreads[0] for each in found]
+        self._shrinkage = Shrinkage(ridge, plentiful=False) if ridge else Shrinkage.suiting(spreads)
+        self._whiten, self.shrinkage_, self.nodes_ = found[0].whiten, self._shrinkage.ridge, found[0].nodes.names[0]
+        return spreads
+
+    def _settings(self, whiten: Any) -> Settings:
+        options = {"scale": self.scale, "whiten": whiten, "band": self.band, "sfreq": self.sfreq, "lagged": self.lagged}
+        return measuring_settings("GraphFeatures", options)
+
+    def _features(self, spreads: list[Spread]) -> np.ndarray:
+        partial = torch.stack([pairs(self._shrinkage.estimate(spread).partial) for spread in spreads])
+        if partial.is_complex():
+            partial = (partial.imag if self.lagged else partial).abs()
+        return partial.numpy()
+
+
+def _entries(X: Any) -> Study:
+    """One for each row of the output, as scikit-learn counts them: by ``len``."""
+    if isinstance(X, list | tuple | Mapping):
+        study = Study.of(X)
+    elif isinstance(X, np.ndarray | torch.Tensor) and (X.ndim > 3 or X.dtype == object):
+        study = Study.of(list(X))
+    else:
+        trials = as_trials(X)
+        runs = trials.runs
+        study = Study(tuple(range(len(runs))), lambda index: _alone(runs[int(index)], trials))
+    if not len(study):
+        raise ValueError("X holds no samples")
+    return study
+
+
+def _alone(run: torch.Tensor, among: Trials) -> Trials:
+    return Trials(run[None], among.names[:1], sfreq=among.sfreq)
