@@ -15,6 +15,7 @@ from torchmgm._data.trials import Trials
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
+from torchmgm._groups import lengths
 from torchmgm._groups.corrections import CORRECTIONS, compare_pairs
 from torchmgm._groups.covariates import covariate_matrix
 from torchmgm._groups.design import Design
@@ -27,7 +28,7 @@ from torchmgm._readers.loading import as_trials
 from torchmgm._storage.groups import Nodes
 
 _THRESHOLD = 3.1
-_DRIFTING, _CLUSTERED = 0.05, 0.2  # correlations between successive trials
+_DRIFTING, _CLUSTERED = 0.03, 0.1  # correlations between successive trials
 
 
 def compare(
@@ -205,6 +206,9 @@ def _of_results(studies: Mapping[str, Study], options: dict[str, Any]) -> tuple[
     for label, result in results.items():
         with blaming(label):
             found.append(Measured.of_result(result, settings.modes))
+    first, sizes = len(next(iter(studies.values()))), [each.length for each in found]
+    if lengths.differ(sizes[:first], sizes[first:]):
+        warn("the recordings of a and b differ in length, which can pass for a difference: pass the data instead")
     return in_one_order(found, list(results)), settings
 
 

@@ -33,6 +33,10 @@ class Spread:
         factors = unit_factors(gram)
         return cls((gram * factors.outer(factors)).cpu(), size)
 
+    @property
+    def null_directions(self) -> int:
+        return int(_is_null(torch.linalg.eigvalsh(self.correlation)).sum())
+
 
 def unit_factors(gram: Tensor) -> Tensor:
     """``(p,)``: what gives each node a unit variance. A constant node gets zero."""
@@ -42,12 +46,14 @@ def unit_factors(gram: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Estimate:
-    """``noise`` is each partial correlation's variance where there is no edge."""
+    """``noise`` is each partial correlation's variance where there is no edge. ``spare`` is the share of the
+    observations that is left to the residuals.
+    """
 
     precision: Tensor
     partial: Tensor
     noise: Tensor
-    leverage: float
+    spare: float
 
     def values(self, lagged: bool) -> Tensor:
         """What is compared, for each pair: the partial correlation, or a band's squared partial coherence.
@@ -97,7 +103,7 @@ class Shrinkage:
     def estimate(self, spread: Spread) -> Estimate:
         values, vectors = torch.linalg.eigh(spread.correlation)
         values = values.clamp(min=0)
-        kept = (values > (_LOST * values.median()).clamp(min=_NULL)) | (not self.plentiful)
+        kept = ~_is_null(values) | (not self.plentiful)
         leverage = 0.0
         for _ in range(30 if self.ridge else 1):
             inverse = torch.where(kept, 1 / (values + self.ridge * (1 - leverage)), 0.0)
@@ -106,8 +112,13 @@ class Shrinkage:
         precision = (vectors * inverse) @ vectors.mH * varies.outer(varies)
         factors = unit_factors(precision)
         passed = vectors.abs().square() @ (values * inverse.square()) * factors.square()
-        noise = passed.outer(passed) / (spread.size * (1 - leverage))
-        return Estimate(precision, -precision * factors.outer(factors), noise, leverage)
+        spare = max(1 - 2 * leverage + (values * inverse).square().sum().item() / spread.size, 0.1)
+        noise = passed.outer(passed) / (spread.size * spare)
+        return Estimate(precision, -precision * factors.outer(factors), noise, spare)
+
+
+def _is_null(eigenvalues: Tensor) -> Tensor:
+    return eigenvalues <= (_LOST * eigenvalues.median()).clamp(min=_NULL)
 
 
 def _ridge_at(leverage: float, eigenvalues: Tensor, size: float) -> float:

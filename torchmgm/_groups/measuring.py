@@ -3,14 +3,18 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from statistics import median
 from typing import Any
 
 from torchmgm._base.validation import Name, mode_index
+from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.choice import choose
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
+from torchmgm._groups import lengths
 from torchmgm._groups.estimates import Spread
 from torchmgm._groups.study import Study, Visitor, blaming, require_same_nodes
 from torchmgm._storage.groups import Nodes
@@ -24,9 +28,12 @@ class Measured:
     spreads: Mapping[int, Spread]
     nodes: Nodes
     whiten: Any  # the kind that was used
+    length: int  # the columns of all its samples
 
     @classmethod
-    def of_trials(cls, trials: Trials, settings: Settings) -> "Measured":
+    def of_trials(cls, settings: Settings, trials: Trials, length: int | None = None) -> "Measured":
+        if length is not None and length < lengths.length_of(trials):
+            trials = lengths.shortened(trials, length)
         estimator = prepare(trials, settings)
         moments, modes = estimator.moments, estimator.moments.plan.wanted
         grams = dict(moments.grams)
@@ -35,7 +42,7 @@ class Measured:
             grams |= {mode: choice.tests.gram for mode, choice in choices.items() if choice.tests}
         spreads = {mode: Spread.of(grams[mode], moments.effective_sizes[mode]) for mode in modes}
         nodes = Nodes({mode: trials.names[mode] for mode in modes}, trials.positions, len(trials.names))
-        return cls(spreads, nodes, moments.plan.whiten)
+        return cls(spreads, nodes, moments.plan.whiten, lengths.length_of(trials))
 
     @classmethod
     def of_result(cls, result: Result, modes: Sequence[Any]) -> "Measured":
@@ -45,7 +52,7 @@ class Measured:
             raise ValueError("its result lacks the effective sample size: pass its data instead")
         spreads = {mode: Spread.of(fit.gram, fit.effective_size or 0) for mode, fit in fits.items()}
         nodes = Nodes({mode: result.names(mode) for mode in fits}, result._positions, len(result._names))
-        return cls(spreads, nodes, result.settings["whiten"])
+        return cls(spreads, nodes, result.settings["whiten"], result._n * len(result._names[-1]))
 
     def ordered_as(self, first: "Measured") -> "Measured":
         spreads = dict(self.spreads)
@@ -66,22 +73,37 @@ def measuring_settings(caller: str, options: Mapping[str, Any]) -> Settings:
 
 
 def measure_alike(studies: Mapping[str, Study], settings: Settings, rows: Sequence[Name] = ()) -> list[Measured]:
-    """Every subject of every study, in order. The keys say what to call their subjects."""
+    """Every subject of one study, or of two that are to be compared. The keys say what to call their subjects."""
     visitor = Visitor(rows)
-    places = [(label, study, subject) for label, study in studies.items() for subject in study.subjects]
-    found = [
-        each
-        for label, study in studies.items()
-        for each in visitor.map(lambda trials: Measured.of_trials(trials, settings), study, label)
-    ]
-    # Left to itself, the choice of whitener would follow a recording's length, and with it perhaps the group.
+    places = [(label, study.only([subject])) for label, study in studies.items() for subject in study.subjects]
+    parts = [visitor.map(partial(Measured.of_trials, settings), study, label) for label, study in studies.items()]
+    found = [each for part in parts for each in part]
+
+    def measure_again(index: int, settings: Settings, length: int) -> None:
+        label, alone = places[index]
+        (found[index],) = visitor.map(partial(Measured.of_trials, settings, length=length), alone, label)
+
+    for index, length in enumerate(_fair_lengths(*parts) if len(parts) == 2 else ()):
+        if length < found[index].length:
+            measure_again(index, settings, length)
+    # Left to itself, the kind of whitener could follow the group too.
     usual = Counter(each.whiten for each in found).most_common(1)[0][0]
-    for index, (label, study, subject) in enumerate(places):
-        if found[index].whiten != usual:
-            alike = replace(settings, whiten=usual)
-            (found[index],) = visitor.map(lambda x, alike=alike: Measured.of_trials(x, alike), study.only([subject]), label)
+    for index, each in enumerate(found):
+        if each.whiten != usual:
+            measure_again(index, replace(settings, whiten=usual), each.length)
     visitor.warn()
-    return in_one_order(found, [f"{label} {subject}" for label, _, subject in places])
+    return in_one_order(found, [f"{label} {alone.subjects[0]}" for label, alone in places])
+
+
+def _fair_lengths(first: Sequence[Measured], second: Sequence[Measured]) -> list[int]:
+    a, b = ([each.length for each in part] for part in (first, second))
+    if not lengths.differ(a, b):
+        return a + b
+    warn(
+        f"the subjects of a have typically {median(a):,.0f} columns in all, and those of b {median(b):,.0f}. "
+        "That could pass for a difference, so the longer ones were cut to match."
+    )
+    return lengths.matched(a, b) + lengths.matched(b, a)
 
 
 def in_one_order(found: Sequence[Measured], labels: Sequence[str]) -> list[Measured]:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmgm._base.matrices import pairs
+from torchmgm._base.warnings import warn
 from torchmgm._groups.estimates import Shrinkage, Spread, unit_factors
 
 _SHUFFLES = 499
@@ -30,6 +32,8 @@ def trial_values(fibres: Sequence[Tensor], in_first: Tensor, size: float, lagged
     own = [grams[each] if stacked is None else _grams(list(stacked[each] - stacked[each].mean(0))) for each in sets]
     spreads = [Spread.of(each.mean(0), share * (len(each) - centred)) for each in own]
     shrinkage, values = Shrinkage.suiting(spreads), torch.empty_like(blind)
+    if shrinkage.plentiful and max(each.null_directions for each in spreads) > pooled.null_directions:
+        warn("a and b have lost different directions, as when each is cleaned by its own ICA. That alone changes edges.")
     for members, each, spread in zip(sets, own, spreads, strict=True):
         values[members] = _values(each, spread, shrinkage, lagged, freedom=len(each) - centred)
     return values
@@ -47,7 +51,7 @@ def _values(grams: Tensor, spread: Spread, shrinkage: Shrinkage, lagged: bool, f
     weights = torch.where(energies > 0, energies.mean() / energies, 0.0) if freedom is None else energies**0
     changes = torch.stack([estimate.changes(gram * weight, lagged) for gram, weight in zip(grams, weights, strict=True)])
     # Trials lie nearer to an estimate that was fitted to them than new ones would.
-    widening = (1 - estimate.leverage) ** -0.5 * (1 if freedom is None else len(grams) / freedom)
+    widening = estimate.spare**-0.5 * (1 if freedom is None else len(grams) / freedom)
     return estimate.values(lagged) + widening * (changes - changes.mean(0))
 
 
@@ -62,9 +66,12 @@ def _stand_apart(vectors: Tensor, in_first: Tensor) -> bool:
 
 
 def likeness_of_neighbours(values: Tensor, in_first: Tensor) -> float:
-    """The typical correlation between successive trials of a set, less three standard errors; near 0 if independent."""
-    parts = [values[each] - values[each].mean(0) for each in (in_first, ~in_first)]
-    spread = torch.cat(parts).square().mean(0).sqrt()
-    scaled = [part[:, spread > 0] / spread[spread > 0] for part in parts]
-    products = torch.cat([(part[1:] * part[:-1]).mean(1) for part in scaled])
-    return (products.mean() - 3 * products.std() / len(products) ** 0.5).item()
+    """How much more successive trials of a set correlate than any two do, less three standard errors."""
+    excesses, variances = [], []
+    for part in (values[in_first], values[~in_first]):
+        scaled = torch.nn.functional.normalize(torch.nn.functional.normalize(part - part.mean(0), dim=0))
+        alike = scaled @ scaled.T
+        excesses.append(alike.diagonal(1) - pairs(alike).mean())
+        variances.append(pairs(alike).var(correction=0) * (len(part) - 1))
+    excess = torch.cat(excesses)
+    return float(excess.mean() - 3 * sum(variances) ** 0.5 / len(excess))
