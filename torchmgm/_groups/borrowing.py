@@ -11,27 +11,29 @@ import torch
 from torch import Tensor
 
 _ROUNDS = 15
-_PRIOR_SUBJECTS = 2.0  # the weight of a pair's class beside the subjects that were seen
+_PRIOR_SUBJECTS = 10.0  # the weight of a pair's class beside the subjects that were seen
 _ODD = 0.02  # the share of edges that may have any strength and sign
 
 
-def edge_chances(z: Tensor, sizes: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
-    """Each edge's chance in each subject, after and before seeing that subject's ``(subjects, pairs)`` z-scores."""
+def edge_chances(z: Tensor, sizes: Tensor, shared: Tensor, lone: Tensor) -> tuple[Tensor, Tensor]:
+    """Each edge's chance in each subject, after and before seeing that subject's z-score.
+
+    ``z`` and ``lone``, the graphs that subjects have alone, are ``(subjects, pairs)``; ``shared`` is the group's graph.
+    """
     z, reach = z.float(), (sizes / sizes.mean()).sqrt().float()[:, None]
-    others = len(z) - 1
-    chances = shared.float().expand_as(z)
+    chances, odd = _start(z, reach, shared, lone), _ODD / (2 * z.abs().amax())
     for _ in range(_ROUNDS):
         had = chances.sum(0)
         rates = [(had[each].sum() + 0.5) / (len(z) * each.sum() + 1) for each in (shared, ~shared)]
-        prior = (had - chances + _PRIOR_SUBJECTS * torch.where(shared, *rates)) / (others + _PRIOR_SUBJECTS)
-        centres = (chances * z * reach).sum(0) / (chances * reach.square()).sum(0).clamp(min=1e-6)
-        typical = centres[shared].abs().median()
-        scatter = _root_mean_square((z - centres * reach)[:, shared], chances[:, shared])
-        noise = _root_mean_square(z, 1 - chances)
-        own = _normal(z.abs() - typical * reach, torch.hypot(scatter, 0.2 * typical)) / 2
-        present = torch.where(shared, _normal(z - centres * reach, scatter), own)
-        present = prior * ((1 - _ODD) * present + _ODD / (2 * z.abs().amax()))
-        chances = present / (present + (1 - prior) * _normal(z, noise))
+        prior = (had - chances + _PRIOR_SUBJECTS * torch.where(shared, *rates)) / (len(z) - 1 + _PRIOR_SUBJECTS)
+        centres = _centres(z, reach, chances)
+        scatter = _deviation((z - centres * reach)[:, shared], chances[:, shared])
+        strength = (had * centres.abs().where(shared, 0) + (chances * z.abs() / reach).sum(0) * ~shared).sum() / had.sum()
+        excess = z.abs() - strength * reach
+        present = _normal(excess, _deviation(excess, chances)) / 2
+        present[:, shared] = _normal((z - centres * reach)[:, shared], scatter)
+        present = prior * ((1 - _ODD) * present + odd)
+        chances = present / (present + (1 - prior) * _normal(z, _deviation(z, 1 - chances)))
     return chances, prior
 
 
@@ -43,7 +45,19 @@ def best_f1(chances: Tensor) -> tuple[Tensor, float]:
     return chances >= ordered[last], 1 - found[last].item() / (last + 1)
 
 
-def _root_mean_square(x: Tensor, weights: Tensor) -> Tensor:
+def _start(z: Tensor, reach: Tensor, shared: Tensor, lone: Tensor) -> Tensor:
+    """Everyone has a shared edge, unless the lone graphs explain the pair better at a bit for each subject."""
+    everyone, own = torch.ones_like(z), lone.float()
+    together, apart = ((z - each * reach * _centres(z, reach, each)).square().mean(0) for each in (everyone, own))
+    return torch.where(shared & (together < 4 * apart), everyone, own)
+
+
+def _centres(z: Tensor, reach: Tensor, chances: Tensor) -> Tensor:
+    """Each pair's z-score in a subject of average size that has the edge."""
+    return (chances * z * reach).sum(0) / (chances * reach.square()).sum(0).clamp(min=1e-6)
+
+
+def _deviation(x: Tensor, weights: Tensor) -> Tensor:
     """No less than 1, which is a z-score's sampling noise."""
     return ((weights * x.square()).sum() / weights.sum().clamp(min=1e-6)).sqrt().clamp(min=1)
 

@@ -93,7 +93,7 @@ def _fit_mode(results: Sequence[Result], mode: int, settings: Settings) -> ModeG
     tested = partial.imag if settings.lagged else partial
     pvalues = population.mean_pvalues(tested)
     if settings.tests_edges:
-        edges = population.shared_edges(tested, pvalues)
+        edges = population.shared_edges(tested)
         _borrow(results, mode, edges, settings.fdr)
     share = sum(pairs(result.adjacency(mode)).cpu().double() for result in results) / len(results)
     if settings.fdr:
@@ -111,7 +111,8 @@ def _borrow(results: Sequence[Result], mode: int, shared: Tensor, fdr: float | N
         return
     z = torch.stack([pairs(result._tests(mode).z).float().cpu() for result in results])
     sizes = torch.tensor([result._fit(mode).effective_size for result in results])
-    chances, priors = borrowing.edge_chances(z, sizes, shared)
+    lone = torch.stack([pairs(result.adjacency(mode)).cpu() for result in results])
+    chances, priors = borrowing.edge_chances(z, sizes, shared, lone)
     for result, own, chance, prior in zip(results, z, chances, priors, strict=True):
         if fdr:
             weights = (1 + prior / prior.mean()) / 2

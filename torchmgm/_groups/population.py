@@ -1,11 +1,18 @@
 """The graph that subjects share, from their own partial correlations."""
 
+import math
+
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch import Tensor
 
+from torchmgm._base.matrices import pairs
 from torchmgm._groups.estimates import square
+from torchmgm._inference.edge_tests import benjamini_hochberg
 from torchmgm._inference.posterior import best_expected_f1
+
+_PRIOR_FREEDOM = 4  # the weight of the typical pair's variance beside a pair's own, which few subjects leave vague
+_LENIENT_FDR = 0.1
 
 
 def mean_pvalues(partial: Tensor) -> Tensor:
@@ -22,8 +29,21 @@ def mean_pvalues(partial: Tensor) -> Tensor:
     return torch.from_numpy(stats.f.sf(statistic.numpy(), dimensions, count - dimensions))
 
 
-def shared_edges(partial: Tensor, pvalues: Tensor) -> Tensor:
+def shared_edges(partial: Tensor) -> Tensor:
     """``(pairs,)`` bool: the means that stand out from the rest, and that do not rest on a few subjects."""
-    error = (partial.var(0).median() / len(partial)).sqrt()
-    edges = best_expected_f1(square(partial.mean(0) / error, 0)).edges
-    return edges[torch.ones_like(edges).triu(1)] & (pvalues < 0.05)
+    count, mean, variance = len(partial), partial.mean(0), partial.var(0)
+    typical = variance[variance > 0].median()
+    score = (mean / (typical / count).sqrt()).nan_to_num(0.0)
+    standing_out = pairs(best_expected_f1(square(_as_z(score), 0)).edges)
+    freedom = _PRIOR_FREEDOM + count - 1
+    moderated = (_PRIOR_FREEDOM * typical + (count - 1) * variance) / freedom
+    dimensions, ratio = 1 + partial.is_complex(), (count * mean.abs().square() / moderated).nan_to_num(0.0)
+    pvalues = torch.from_numpy(stats.f.sf(ratio.numpy(), dimensions, dimensions * freedom))
+    return standing_out & pairs(benjamini_hochberg(square(pvalues, 1), _LENIENT_FDR))
+
+
+def _as_z(score: Tensor) -> Tensor:
+    """A complex score as the unsigned normal one that is as rare."""
+    if not score.is_complex():
+        return score
+    return torch.from_numpy(-special.ndtri_exp(-score.abs().square().numpy() - math.log(2)))
