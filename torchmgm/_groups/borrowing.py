@@ -46,7 +46,7 @@ def best_f1(chances: Tensor) -> tuple[Tensor, float]:
 
 
 def _start(z: Tensor, reach: Tensor, shared: Tensor, lone: Tensor) -> Tensor:
-    """Everyone has a shared edge, unless the lone graphs explain the pair better at a bit for each subject."""
+    """Everyone has a shared edge, unless the lone graphs explain the pair with a quarter of the error."""
     everyone, own = torch.ones_like(z), lone.float()
     together, apart = ((z - each * reach * _centres(z, reach, each)).square().mean(0) for each in (everyone, own))
     return torch.where(shared & (together < 4 * apart), everyone, own)

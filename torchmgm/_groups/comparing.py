@@ -12,7 +12,6 @@ from torchmgm._base.threads import recover_from_fork
 from torchmgm._base.validation import check_choice, check_count, check_number, mode_label, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
-from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._groups import lengths
@@ -22,8 +21,8 @@ from torchmgm._groups.design import Design
 from torchmgm._groups.estimates import Shrinkage
 from torchmgm._groups.measuring import OPTIONS, Measured, in_one_order, measure_alike, measuring_settings
 from torchmgm._groups.results import Difference, GroupResult
-from torchmgm._groups.study import Study, blaming, lined_up, require_same_nodes
-from torchmgm._groups.trial_values import likeness_of_neighbours, trial_values
+from torchmgm._groups.study import Study, blaming, lined_up
+from torchmgm._groups.trial_values import likeness_of_neighbours, pooled_fibres, trial_values
 from torchmgm._readers.loading import as_trials
 from torchmgm._storage.groups import Nodes
 
@@ -217,15 +216,12 @@ def _of_trials(first: Any, second: Any, options: dict[str, Any]) -> tuple[dict[i
     if settings.sets_aside:
         raise ValueError("latent= is for comparing subjects: one subject's trials have all lost the same directions")
     pooled = _pooled(first, second)
-    moments = prepare(pooled, settings).moments
-    transform, in_first = moments.transform, torch.arange(len(pooled)) < len(first)
-    centred = pooled.equal_lengths and settings.scale != "none"
+    in_first, centred = torch.arange(len(pooled)) < len(first), pooled.equal_lengths and settings.scale != "none"
     values = {}
-    for mode in moments.plan.wanted:
-        with blaming("b"):
-            require_same_nodes(second.names[mode], first.names[mode], mode)
-        fibres = [transform.stack(transform.scaling(run.detach()[None]), mode).cpu() for run in pooled.runs]
-        values[mode] = trial_values(fibres, in_first, moments.effective_sizes[mode], settings.lagged, centred)
+    for mode, (fibres, size) in pooled_fibres(pooled, settings).items():
+        if second.names[mode] != first.names[mode]:
+            raise ValueError(f"a and b differ in their {mode_label(mode)} nodes, or in the order of those")
+        values[mode] = trial_values(fibres, in_first, size, settings.lagged, centred)
         _check_independence(values[mode], in_first)
     return values, Nodes({mode: pooled.names[mode] for mode in values}, pooled.positions, len(pooled.names)), settings
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmgm._base.progress import Progress
 from torchmgm._groups.design import Design
-from torchmgm._groups.estimates import square
+from torchmgm._groups.estimates import node_count, square
 from torchmgm._storage.groups import ModeDifference
 
 CORRECTIONS = ("fdr", "max", "nbs")
@@ -66,7 +66,7 @@ def component_sizes(edges: Tensor) -> tuple[Tensor, Tensor]:
 
     All the graphs are laid side by side as one, which takes a single search.
     """
-    nodes = len(square(edges[0], False))
+    nodes = node_count(edges.shape[1])
     graph, pair = np.divmod(np.flatnonzero(edges.numpy()), edges.shape[1])
     first, second = (graph * nodes + end[pair] for end in np.triu_indices(nodes, 1))
     joined = sparse.coo_array((np.ones(len(pair), bool), (first, second)), shape=(len(edges) * nodes,) * 2)

@@ -20,7 +20,7 @@ class Design:
     """Units are two groups, or the differences within pairs.
 
     Attributes:
-        nuisance: ``(n, k)`` orthonormal; what is regressed out.
+        nuisance: ``(n, k)`` orthonormal; what is regressed out, for two groups the intercept first.
         contrast: ``(n,)``; its product with the values is the effect.
     """
 
@@ -31,12 +31,12 @@ class Design:
     @classmethod
     def of(cls, first: int, second: int, covariates: Tensor, paired: bool) -> "Design":
         if paired:
-            tested, others = torch.ones(first, dtype=torch.float64), covariates[:first] - covariates[first:]
+            tested, nuisance = torch.ones(first, dtype=torch.float64), _basis(covariates[:first] - covariates[first:])
         else:
-            tested = (torch.arange(first + second) < first).double()
-            others = torch.column_stack([torch.ones_like(tested), covariates - covariates.mean(0)])
-        nuisance = _basis(others)
-        if len(tested) - nuisance.shape[1] < 3:
+            tested, varying = (torch.arange(first + second) < first).double(), covariates[:, covariates.diff(dim=0).any(0)]
+            intercept = torch.full_like(tested, len(tested) ** -0.5)
+            nuisance = torch.column_stack([intercept, _basis(varying - varying.mean(0))])
+        if len(tested) - nuisance.shape[1] < 2:
             raise ValueError(
                 f"{len(tested)} {'pairs' if paired else 'units'} are too few for covariates that take "
                 f"{nuisance.shape[1] - (not paired)} columns. Text is categorical, with a column for each level."
@@ -83,7 +83,7 @@ class Design:
         width, scale, weights = span.shape[1], self.contrast.norm().item(), self._weights.float()
         for order, signs in self._shuffles(count, seed, max(16, _CHUNK // left.shape[1])):
             moved, variance = rows[:, order] * signs, weights[order] @ squares
-            for column in range(width):
+            for column in range(0 if self.paired else 1, width):  # no order moves the intercept
                 along = moved[column] @ left
                 variance.addcmul_(along, moved[width + column] @ left, value=-1)
             yield along.abs_().mul_(variance.clamp_(min=1e-7 * scale**2).rsqrt_()).mul_(scale)

@@ -5,6 +5,7 @@ covariance, where ``df`` counts the directions that it leaves free. So a study h
 each unit gets the λ that amounts to it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
@@ -130,9 +131,13 @@ def _ridge_at(leverage: float, eigenvalues: Tensor, size: float) -> float:
     return ridges[(free[:-1] > leverage * size).sum()].item() / (1 - leverage)
 
 
+def node_count(pair_count: int) -> int:
+    return (1 + math.isqrt(1 + 8 * pair_count)) // 2
+
+
 def square(values: Tensor, diagonal: float) -> Tensor:
     """The symmetric matrix with these ``pairs``."""
-    nodes = round((1 + (1 + 8 * len(values)) ** 0.5) / 2)
+    nodes = node_count(len(values))
     first, second = torch.triu_indices(nodes, nodes, 1)
     matrix = torch.full((nodes, nodes), diagonal, dtype=values.dtype)
     matrix[first, second], matrix[second, first] = values, values.conj()

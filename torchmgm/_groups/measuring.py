@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import median
+from statistics import mean
 from typing import Any
 
 from torchmgm._base.validation import Name, mode_index
@@ -100,7 +100,7 @@ def _fair_lengths(first: Sequence[Measured], second: Sequence[Measured]) -> list
     if not lengths.differ(a, b):
         return a + b
     warn(
-        f"the subjects of a have typically {median(a):,.0f} columns in all, and those of b {median(b):,.0f}. "
+        f"the subjects of a have {mean(a):,.0f} columns on average, and those of b {mean(b):,.0f}. "
         "That could pass for a difference, so the longer ones were cut to match."
     )
     return lengths.matched(a, b) + lengths.matched(b, a)

@@ -125,7 +125,7 @@ class Visitor:
     def warn(self) -> None:
         """Warnings that differ only in their figures and names are of one kind."""
         kinds: dict[tuple[type[Warning], str], dict[str, str]] = defaultdict(dict)
-        for subject, category, message in sorted(self.warnings, key=lambda each: each[0]):
+        for subject, category, message in self.warnings:
             words = [word for word in message.partition(":")[0].split() if word.isalpha()]
             kinds[category, " ".join(words[:8])].setdefault(subject, message)
         for (category, _), messages in kinds.items():

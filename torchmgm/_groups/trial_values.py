@@ -11,31 +11,48 @@ from torch import Tensor
 
 from torchmgm._base.matrices import pairs
 from torchmgm._base.warnings import warn
-from torchmgm._groups.estimates import Shrinkage, Spread, unit_factors
+from torchmgm._data.trials import Trials
+from torchmgm._estimate.fitting import prepare
+from torchmgm._estimate.settings import Settings
+from torchmgm._groups.estimates import Estimate, Shrinkage, Spread, unit_factors
 
 _SHUFFLES = 499
 
 
+def pooled_fibres(trials: Trials, settings: Settings) -> dict[int, tuple[list[Tensor], float]]:
+    """For each mode, every trial's ``(p, k)`` fibres, scaled and whitened alike, and the observations that they are worth."""
+    moments, runs = prepare(trials, settings).moments, [run.detach()[None] for run in trials.runs]
+    return {
+        mode: ([moments.transform.fibres(run, mode).cpu() for run in runs], moments.effective_sizes[mode])
+        for mode in moments.plan.wanted
+    }
+
+
 def trial_values(fibres: Sequence[Tensor], in_first: Tensor, size: float, lagged: bool, centred: bool) -> Tensor:
-    """``(n, pairs)``, from each trial's whitened ``(p, k)`` fibres, which are together worth ``size`` observations.
+    """``(n, pairs)``, from one mode of :func:`pooled_fibres`.
 
     If no shuffle sets the two sets as far apart as the labels do, first order is not enough. Each set is then
     expanded round its own estimate, after losing its own evoked response if the trials are ``centred``.
     """
     grams = _grams(fibres)
+    metric = _metric(grams.mean(0), size)
+    grams = _equally_loud(grams, metric)
     pooled = Spread.of(grams.mean(0), size)
-    blind = _values(grams, pooled, Shrinkage.suiting([pooled]), lagged)
+    blind = _expanded(grams, Shrinkage.suiting([pooled]).estimate(pooled), lagged)
     stacked = torch.stack(list(fibres)) if centred else None
     if not (_stand_apart(blind, in_first) or (stacked is not None and _stand_apart(stacked.flatten(1), in_first))):
         return blind
-    sets, share = (in_first, ~in_first), size / (len(grams) - centred)
-    own = [grams[each] if stacked is None else _grams(list(stacked[each] - stacked[each].mean(0))) for each in sets]
-    spreads = [Spread.of(each.mean(0), share * (len(each) - centred)) for each in own]
+    sets = in_first, ~in_first
+    own = [
+        grams[each] if stacked is None else _equally_loud(_grams(list(stacked[each] - stacked[each].mean(0))), metric)
+        for each in sets
+    ]
+    spreads = [Spread.of(each.mean(0), size * (len(each) - centred) / (len(grams) - centred)) for each in own]
     shrinkage, values = Shrinkage.suiting(spreads), torch.empty_like(blind)
     if shrinkage.plentiful and max(each.null_directions for each in spreads) > pooled.null_directions:
-        warn("a and b have lost different directions, as when each is cleaned by its own ICA. That alone changes edges.")
+        warn("a and b have lost different directions, as when each is cleaned by its own ICA. That alone moves edges.")
     for members, each, spread in zip(sets, own, spreads, strict=True):
-        values[members] = _values(each, spread, shrinkage, lagged, freedom=len(each) - centred)
+        values[members] = _expanded(each, shrinkage.estimate(spread), lagged, len(each) / (len(each) - centred))
     return values
 
 
@@ -43,16 +60,22 @@ def _grams(fibres: Sequence[Tensor]) -> Tensor:
     return torch.stack([each @ each.mH / each.shape[1] for each in fibres])
 
 
-def _values(grams: Tensor, spread: Spread, shrinkage: Shrinkage, lagged: bool, freedom: int | None = None) -> Tensor:
-    """Trials count by their shape and not their loudness, so that one artefact does not drown the rest."""
-    estimate, factors = shrinkage.estimate(spread), unit_factors(grams.mean(0))
-    grams = grams * factors.outer(factors)
-    energies = (grams * estimate.precision.conj()).real.sum((1, 2))
-    weights = torch.where(energies > 0, energies.mean() / energies, 0.0) if freedom is None else energies**0
-    changes = torch.stack([estimate.changes(gram * weight, lagged) for gram, weight in zip(grams, weights, strict=True)])
-    # Trials lie nearer to an estimate that was fitted to them than new ones would.
-    widening = estimate.spare**-0.5 * (1 if freedom is None else len(grams) / freedom)
-    return estimate.values(lagged) + widening * (changes - changes.mean(0))
+def _metric(gram: Tensor, size: float) -> Tensor:
+    spread, factors = Spread.of(gram, size), unit_factors(gram)
+    return Shrinkage.suiting([spread]).estimate(spread).precision * factors.outer(factors)
+
+
+def _equally_loud(grams: Tensor, metric: Tensor) -> Tensor:
+    """Trials count by their shape, so that one artefact does not drown the rest."""
+    energies = (grams.flatten(1) @ metric.conj().flatten()).real
+    return grams * torch.where(energies > 0, 1 / energies, 0.0)[:, None, None]
+
+
+def _expanded(grams: Tensor, estimate: Estimate, lagged: bool, widening: float = 1.0) -> Tensor:
+    """Trials lie nearer to an estimate, or a mean, that was fitted to them than new ones would, so they are spread."""
+    factors = unit_factors(grams.mean(0))
+    changes = torch.stack([estimate.changes(gram * factors.outer(factors), lagged) for gram in grams])
+    return estimate.values(lagged) + (changes - changes.mean(0)) * (widening / estimate.spare**0.5)
 
 
 def _stand_apart(vectors: Tensor, in_first: Tensor) -> bool:
