@@ -13,7 +13,7 @@ from torchmgm._data.trials import Trials
 from torchmgm._estimate.settings import Settings
 from torchmgm._groups.estimates import Shrinkage, Spread
 from torchmgm._groups.measuring import measure_alike, measuring_settings
-from torchmgm._groups.study import Study
+from torchmgm._groups.subjects import Subjects
 from torchmgm._readers.loading import as_trials
 
 try:
@@ -97,16 +97,16 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
         return partial.numpy()
 
 
-def _entries(X: Any) -> Study:
+def _entries(X: Any) -> Subjects:
     """One for each row of the output, as scikit-learn counts them: by ``len``."""
     if isinstance(X, list | tuple | Mapping):
-        study = Study.of(X)
+        study = Subjects.of(X)
     elif isinstance(X, np.ndarray | torch.Tensor) and (X.ndim > 3 or X.dtype == object):
-        study = Study.of(list(X))
+        study = Subjects.of(list(X))
     else:
         trials = as_trials(X)
         runs = trials.runs
-        study = Study(tuple(range(len(runs))), lambda index: _alone(runs[int(index)], trials))
+        study = Subjects(tuple(range(len(runs))), lambda index: _alone(runs[int(index)], trials))
     if not len(study):
         raise ValueError("X holds no samples")
     return study

@@ -15,9 +15,9 @@ import torchmgm
 from torchmgm._estimate.settings import Settings
 from torchmgm._groups.corrections import CORRECTIONS, compare_pairs
 from torchmgm._groups.design import Design
-from torchmgm._groups.estimates import Shrinkage, Spread
+from torchmgm._groups.estimates import Spread, subject_values
 from torchmgm._groups.measuring import measure_alike, measuring_settings
-from torchmgm._groups.study import Study as Subjects
+from torchmgm._groups.subjects import Subjects
 from torchmgm._groups.trial_values import pooled_fibres, trial_values
 
 PERMUTATIONS, THRESHOLD, ALPHA = 199, 3.1, 0.05
@@ -36,13 +36,8 @@ NULLS = [
 NODES = 8
 
 
-def values_of(spreads: list[Spread]) -> torch.Tensor:
-    shrinkage = Shrinkage.suiting(spreads)
-    return torch.stack([shrinkage.estimate(spread).values(lagged=False) for spread in spreads])
-
-
 @functools.cache
-def subject_values(data: str) -> torch.Tensor:
+def real_values(data: str) -> torch.Tensor:
     """No label goes into a subject's estimate, so one set serves every shuffle."""
     if data == "cni":
         subjects = [np.loadtxt(file, delimiter=",") for file in sorted(data_path("cni").glob("sub-*/*.csv"))]
@@ -51,7 +46,7 @@ def subject_values(data: str) -> torch.Tensor:
     else:
         subjects = list(np.concatenate(np.load(data_path("eegmat/eegmat.npz"))["x"].swapaxes(0, 1)))
     found = measure_alike({"subject": Subjects.of(subjects)}, measuring_settings("compare", {}))
-    return values_of([each.spreads[0] for each in found])
+    return subject_values([each.spreads[0] for each in found], lagged=False)
 
 
 @functools.cache
@@ -62,19 +57,21 @@ def uci_fibres() -> tuple[list[torch.Tensor], float]:
 def simulated_values(random: np.random.Generator, strengths: np.ndarray) -> torch.Tensor:
     """Subjects with a chain each, from ``(subjects, nodes − 1)`` partial correlations."""
     subjects = [torch.from_numpy(recording(random, chain(NODES, each), 150)) for each in strengths]
-    return values_of([Spread.of(x @ x.T, 150) for x in subjects])
+    return subject_values([Spread.of(x @ x.T, 150) for x in subjects], lagged=False)
 
 
 def shuffled(setting: Setting, seed: int) -> list[Row]:
     random, data, a, b = np.random.default_rng(seed), setting["data"], setting["a"], setting["b"]
     covariates, paired = torch.empty(a + b, 0, dtype=torch.float64), "paired" in data
     if paired:
-        values = (subject_values(data)[:a] - subject_values(data)[a:]) * torch.tensor(random.choice([-1, 1], (a, 1)))
+        values = (real_values(data)[:a] - real_values(data)[a:]) * torch.tensor(random.choice([-1, 1], (a, 1)))
     elif data == "cni":
-        values = subject_values(data)[random.permutation(a + b)]
+        values = real_values(data)[random.permutation(a + b)]
     elif data == "UCI trials":
         fibres, size = uci_fibres()
-        values = trial_values([fibres[i] for i in random.permutation(a + b)], torch.arange(a + b) < a, size, False, True)
+        values = trial_values(
+            [fibres[i] for i in random.permutation(a + b)], torch.arange(a + b) < a, size, False, True
+        )
     else:  # the first group is older, and age alone moves three edges
         age = random.normal(size=a + b) + 1.5 * (np.arange(a + b) < a)
         values = simulated_values(random, 0.2 + 0.06 * age[:, None] * (np.arange(NODES - 1) < 3))
@@ -114,7 +111,9 @@ def power(setting: Setting, seed: int) -> list[Row]:
     random, count = np.random.default_rng(seed), setting["subjects a side"]
     chosen = np.concatenate([start + random.choice(25, count, replace=False) for start in (0, 25)])
     design = Design.of(count, count, torch.empty(2 * count, 0, dtype=torch.float64), paired=False)
-    ours = compare_pairs(subject_values("netsim")[chosen], design, "fdr", 0, 1999, seed).adjusted[*np.triu_indices(5, 1)]
+    ours = compare_pairs(real_values("netsim")[chosen], design, "fdr", 0, 1999, seed).adjusted[
+        *np.triu_indices(5, 1)
+    ]
     theirs = stats.false_discovery_control(stats.ttest_ind(*np.split(nilearn_values()[chosen], 2)).pvalue)
     found = {"ours": ours.numpy() <= ALPHA, "nilearn": theirs <= ALPHA}
     hits = {name: float(each[4]) for name, each in found.items()}

@@ -11,7 +11,7 @@ from torchmgm._cli.running import Options, for_each_band, take_reading_options, 
 from torchmgm._groups.comparing import compare
 from torchmgm._groups.measuring import OPTIONS, measuring_settings
 from torchmgm._groups.results import Difference
-from torchmgm._groups.study import Study
+from torchmgm._groups.subjects import Subjects, subject_count
 from torchmgm._readers.loading import load
 
 
@@ -42,13 +42,13 @@ def run(
             sides = _by_column(table.of(load_study(source, reading), where), table, by, groups)
         else:
             sides = _by_condition(source, reading, groups) if other is None else _by_file(source, other, reading)
-            implied["paired"] = by_condition and all(len(set(each.subjects or ())) > 1 for _, each in sides)
+            implied["paired"] = by_condition and all(subject_count(each) > 1 for _, each in sides)
             if table:
-                sides = [(name, table.of(Study.of(each), where)) for name, each in sides]
+                sides = [(name, table.of(Subjects.of(each), where)) for name, each in sides]
         (first, a), (second, b) = sides
         if table and covariates:
             columns = [table.column(name) for name in covariates]
-            implied["covariates"] = table.rows(list(dict.fromkeys(a.subjects + b.subjects)))[columns]
+            implied["covariates"] = table.rows(list(dict.fromkeys(a.names + b.names)))[columns]
         differences = [compare(a, b, **implied | each) for each in runs]
         print(f"Effects are {first} less {second}.")
         return differences
@@ -72,9 +72,9 @@ def _by_condition(source: str, reading: Options, groups: Sequence[str]) -> list[
     return [(each, load(source, condition=each, **reading)) for each in _two("condition", groups, groups)]
 
 
-def _by_column(study: Study, table: Participants, by: str, groups: Sequence[str]) -> list[tuple[str, Any]]:
+def _by_column(study: Subjects, table: Participants, by: str, groups: Sequence[str]) -> list[tuple[str, Any]]:
     values = table.values(study, by)
-    if blank := [subject for subject in study.subjects if subject not in values]:
+    if blank := [subject for subject in study.names if subject not in values]:
         warn(f"left out, because they have no {by}: {shorten(blank)}")
     return [
         (group, study.only([subject for subject, value in values.items() if value == group]))

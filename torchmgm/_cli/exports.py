@@ -28,7 +28,7 @@ FILE_NAMES = re.compile(rf"result{_BAND}\.npz|row_bands\.png|(row|col|mode\d+){_
 
 _PICTURE_SIZE, _PANEL_SIZE = (7.5, 7.0), (6.0, 6.0)
 _COLUMNS = ("weight", "partial_correlation", "pvalue")
-_BAND_COLUMNS = ("coherence", "phase")
+_BAND_COLUMNS = ("weight", "coherence", "phase", "pvalue")
 _DIFFERENCE_COLUMNS = ("effect", "low", "high", "pvalue", "adjusted_pvalue")
 _FORMULA = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -65,7 +65,7 @@ def _write_one(outcome: Outcome, folder: Path, suffix: str) -> None:
 
 
 def _title(outcome: Outcome, graph: nx.Graph) -> str:
-    band = outcome.settings.get("band")
+    band = outcome.settings["band"]
     name = f"{'lagged ' * outcome.settings['lagged']}{band_name(band)}" if band else graph.graph["mode"]
     if isinstance(outcome, Difference):
         found = graph_title(name, graph, graph.graph["correction"])
@@ -81,7 +81,7 @@ def _tables(outcome: Outcome, mode: int, graph: nx.Graph) -> Mapping[str, tuple[
     if isinstance(outcome, Difference):
         header = (*ends, *_DIFFERENCE_COLUMNS)
         return {"edges": (header, _edge_rows(graph, _DIFFERENCE_COLUMNS)), "pairs": (header, _pair_rows(outcome, mode))}
-    columns = _COLUMNS + _BAND_COLUMNS * bool(outcome.settings.get("band"))
+    columns: tuple[str, ...] = _BAND_COLUMNS if outcome.settings["band"] else _COLUMNS
     if isinstance(outcome, GroupResult):
         graphs = ((name, result.graph(mode, statistics=False)) for name, result in outcome.subjects.items())
         own = ([name, *row] for name, each in graphs for row in _edge_rows(each, ["weight"]))
@@ -89,8 +89,8 @@ def _tables(outcome: Outcome, mode: int, graph: nx.Graph) -> Mapping[str, tuple[
         return {"edges": (ends + columns, _edge_rows(graph, columns)), "subjects": (("subject", *ends, "weight"), own)}
     tables: dict[str, Any] = {"edges": (ends + columns, _edge_rows(graph, columns))}
     if count := (patterns := outcome.latent(mode)).shape[1]:
-        header = ["node", *(f"pattern_{number + 1}" for number in range(count))]
-        tables["latent"] = header, ([name, *row] for name, row in zip(names, patterns.tolist(), strict=True))
+        rows = ([name, *row] for name, row in zip(names, patterns.tolist(), strict=True))
+        tables["latent"] = ["node", *(f"pattern_{number + 1}" for number in range(count))], rows
     return tables
 
 

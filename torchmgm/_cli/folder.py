@@ -88,7 +88,9 @@ def _signals_held() -> Iterator[None]:
         yield
         return
     held: list[int] = []
-    before = {each: signal.signal(each, lambda number, _: held.append(number)) for each in (signal.SIGINT, signal.SIGTERM)}
+    before = {
+        each: signal.signal(each, lambda number, _: held.append(number)) for each in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:

@@ -9,16 +9,16 @@ import pandas as pd
 
 from torchmgm._base.validation import Name, shorten
 from torchmgm._base.warnings import warn
-from torchmgm._groups.study import Study
+from torchmgm._groups.subjects import Subjects, subject_count
 from torchmgm._readers.loading import load
 from torchmgm._readers.participants import read_participants
 
 
-def load_study(source: str, reading: dict[str, Any]) -> Study:
+def load_study(source: str, reading: dict[str, Any]) -> Subjects:
     trials = load(source, **reading)
-    if trials.subjects is None:
+    if not subject_count(trials):
         raise ValueError(f"{source} names no subjects: give each a folder of its own, or a table a subject column")
-    return Study.of(trials)
+    return Subjects.of(trials)
 
 
 @dataclass(frozen=True)
@@ -51,21 +51,23 @@ class Participants:
             raise ValueError(f"the participants table has no column {name!r}; it has {shorten(self.table)}")
         return name if name in self.table else spellings[0]
 
-    def values(self, study: Study, name: str) -> dict[Name, str]:
+    def values(self, study: Subjects, name: str) -> dict[Name, str]:
         """As text, for the subjects that have one."""
-        column = self.rows(study.subjects)[self.column(name)].dropna()
+        column = self.rows(study.names)[self.column(name)].dropna()
         return {subject: _as_text(value) for subject, value in column.items()}
 
-    def of(self, study: Study, where: Sequence[tuple[str, str]]) -> Study:
+    def of(self, study: Subjects, where: Sequence[tuple[str, str]]) -> Subjects:
         """The listed subjects that meet every condition. Values for one column are alternatives."""
-        listed = list(self.rows(study.subjects).index)
-        if unlisted := [subject for subject in study.subjects if subject not in listed]:
+        listed = list(self.rows(study.names).index)
+        if unlisted := [subject for subject in study.names if subject not in listed]:
             warn(f"left out, because the participants table does not list them: {shorten(unlisted)}")
         for name in dict(where):
             values = self.values(study, name)
             wanted = {_as_text(value) for column, value in where if column == name}
             if absent := wanted - set(values.values()):
-                raise ValueError(f"no subject's {name} is {min(absent)!r}; they have {shorten(sorted({*values.values()}))}")
+                raise ValueError(
+                    f"no subject's {name} is {min(absent)!r}; they have {shorten(sorted({*values.values()}))}"
+                )
             listed = [subject for subject in listed if values.get(subject) in wanted]
         return study.only(listed)
 

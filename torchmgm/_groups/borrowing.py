@@ -15,23 +15,28 @@ _PRIOR_SUBJECTS = 10.0  # the weight of a pair's class beside the subjects that 
 _ODD = 0.02  # the share of edges that may have any strength and sign
 
 
-def edge_chances(z: Tensor, sizes: Tensor, shared: Tensor, lone: Tensor) -> tuple[Tensor, Tensor]:
+def edge_chances(z: Tensor, sizes: Tensor, shared: Tensor, lone: Tensor, signed: bool) -> tuple[Tensor, Tensor]:
     """Each edge's chance in each subject, after and before seeing that subject's z-score.
 
     ``z`` and ``lone``, the graphs that subjects have alone, are ``(subjects, pairs)``; ``shared`` is the group's graph.
+    Unless ``signed``, ``z`` holds sizes.
     """
     z, reach = z.float(), (sizes / sizes.mean()).sqrt().float()[:, None]
     chances, odd = _start(z, reach, shared, lone), _ODD / (2 * z.abs().amax())
     for _ in range(_ROUNDS):
         had = chances.sum(0)
-        rates = [(had[each].sum() + 0.5) / (len(z) * each.sum() + 1) for each in (shared, ~shared)]
-        prior = (had - chances + _PRIOR_SUBJECTS * torch.where(shared, *rates)) / (len(z) - 1 + _PRIOR_SUBJECTS)
+        usual, unusual = ((had[each].sum() + 0.5) / (len(z) * each.sum() + 1) for each in (shared, ~shared))
+        prior = (had - chances + _PRIOR_SUBJECTS * usual.where(shared, unusual)) / (len(z) - 1 + _PRIOR_SUBJECTS)
         centres = _centres(z, reach, chances)
         scatter = _deviation((z - centres * reach)[:, shared], chances[:, shared])
-        strength = (had * centres.abs().where(shared, 0) + (chances * z.abs() / reach).sum(0) * ~shared).sum() / had.sum()
+        strength = (
+            had * centres.abs().where(shared, 0) + (chances * z.abs() / reach).sum(0) * ~shared
+        ).sum() / had.sum()
         excess = z.abs() - strength * reach
         present = _normal(excess, _deviation(excess, chances)) / 2
         present[:, shared] = _normal((z - centres * reach)[:, shared], scatter)
+        if not signed:  # each density here is of both signs, but a shared edge's would lie wholly on one
+            present[:, shared] = (present[:, shared] + _normal((z + centres * reach)[:, shared], scatter)) / 2
         present = prior * ((1 - _ODD) * present + odd)
         chances = present / (present + (1 - prior) * _normal(z, _deviation(z, 1 - chances)))
     return chances, prior

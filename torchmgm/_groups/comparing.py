@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from statistics import mode as commonest
 from typing import Any
 
 import torch
@@ -18,10 +19,10 @@ from torchmgm._groups import lengths
 from torchmgm._groups.corrections import CORRECTIONS, compare_pairs
 from torchmgm._groups.covariates import covariate_matrix
 from torchmgm._groups.design import Design
-from torchmgm._groups.estimates import Shrinkage
+from torchmgm._groups.estimates import subject_values
 from torchmgm._groups.measuring import OPTIONS, Measured, in_one_order, measure_alike, measuring_settings
 from torchmgm._groups.results import Difference, GroupResult
-from torchmgm._groups.study import Study, blaming, lined_up
+from torchmgm._groups.subjects import Subjects, blaming, lined_up, subject_count
 from torchmgm._groups.trial_values import likeness_of_neighbours, pooled_fibres, trial_values
 from torchmgm._readers.loading import as_trials
 from torchmgm._storage.groups import Nodes
@@ -63,9 +64,9 @@ def compare(
     test = _Test.checked(paired, correction, alpha, permutations, seed, threshold)
     recover_from_fork()
     first, second = (_as_study(each, label) for each, label in ((a, "a"), (b, "b")))
-    if isinstance(first, Study) and isinstance(second, Study):
+    if isinstance(first, Subjects) and isinstance(second, Subjects):
         unit, second = "subject", _matched(first, second, paired)
-        units, named = first.subjects + second.subjects, first.named and second.named
+        units, named = first.names + second.names, first.named and second.named
     else:
         first, second = _one_subjects_trials(first, second)
         unit, units, named = "trial", (*range(len(first)), *range(len(second))), False
@@ -130,38 +131,38 @@ class _Test:
             )
 
 
-def _as_study(x: Any, label: str) -> Study | Trials:
+def _as_study(x: Any, label: str) -> Subjects | Trials:
     """Samples of one subject, or of nobody in particular, are trials."""
     if isinstance(x, Result):
         raise TypeError(f"{label} is a Result, which holds no trials to shuffle: pass the data")
     with blaming(label):
         if isinstance(x, GroupResult):
             x = list(x.subjects.values()) if list(x) == list(range(len(x))) else x.subjects
-        if isinstance(x, list | tuple | Mapping | Study):
-            return Study.of(x)
-        trials = x if hasattr(x, "by_subject") else as_trials(x)
-        return Study.of(trials) if len(set(trials.subjects or ())) > 1 else trials
+        if isinstance(x, list | tuple | Mapping | Subjects):
+            return Subjects.of(x)
+        trials = as_trials(x)
+        return Subjects.of(trials) if subject_count(trials) > 1 else trials
 
 
-def _matched(first: Study, second: Study, paired: bool) -> Study:
+def _matched(first: Subjects, second: Subjects, paired: bool) -> Subjects:
     """The second group, in the order of the first if they are paired."""
     if not (first.named and second.named):
         return second
-    shared = set(first.subjects) & set(second.subjects)
+    shared = set(first.names) & set(second.names)
     if not paired:
         if shared:
-            both = shorten(subject for subject in first.subjects if subject in shared)
+            both = shorten(subject for subject in first.names if subject in shared)
             warn(f"a and b both have {both}. If those are the same subjects, pass paired=True.")
         return second
-    if alone := [subject for subject in first.subjects + second.subjects if subject not in shared]:
+    if alone := [subject for subject in first.names + second.names if subject not in shared]:
         raise ValueError(f"paired=True pairs subjects by name, but only one of a and b has {shorten(alone)}")
-    return second.only(first.subjects)
+    return second.only(first.names)
 
 
-def _one_subjects_trials(first: Study | Trials, second: Study | Trials) -> tuple[Trials, Trials]:
+def _one_subjects_trials(first: Subjects | Trials, second: Subjects | Trials) -> tuple[Trials, Trials]:
     reason = "Trials of different people always differ, so the unit must be the subject"
-    if isinstance(first, Study) or isinstance(second, Study):
-        several, plain = "ab" if isinstance(first, Study) else "ba"
+    if isinstance(first, Subjects) or isinstance(second, Subjects):
+        several, plain = "ab" if isinstance(first, Subjects) else "ba"
         raise ValueError(
             f"{several} holds subjects, but {plain} holds trials that are pooled or of one subject. "
             f"{reason}: give both as a list or dict of several subjects."
@@ -183,22 +184,18 @@ def _of_subjects(first: Any, second: Any, options: dict[str, Any]) -> tuple[dict
     else:
         settings = measuring_settings("compare", options)
         found = measure_alike(studies, settings)
-    values = {}
-    for mode in found[0].spreads:
-        spreads = [each.spreads[mode] for each in found]
-        shrinkage = Shrinkage.suiting(spreads)
-        values[mode] = torch.stack([shrinkage.estimate(each).values(settings.lagged) for each in spreads])
+    values = {mode: subject_values([each.spreads[mode] for each in found], settings.lagged) for mode in found[0].spreads}
     return values, found[0].nodes, settings
 
 
-def _of_results(studies: Mapping[str, Study], options: dict[str, Any]) -> tuple[list[Measured], Settings]:
-    results = {f"{label} {name}": study.read(name) for label, study in studies.items() for name in study.subjects}
+def _of_results(studies: Mapping[str, Subjects], options: dict[str, Any]) -> tuple[list[Measured], Settings]:
+    results = {f"{label} {name}": study.read(name) for label, study in studies.items() for name in study.names}
     if not all(isinstance(result, Result) for result in results.values()):
         raise TypeError("a and b must hold only data, or only results")
     if fixed := [name for name in options if name != "modes"]:
         raise ValueError(f"{fixed[0]}= cannot change results that are already fitted: pass the data instead")
     fitted = [result.settings for result in results.values()]
-    kept = {name: fitted[0][name] for name in ("scale", "whiten", "band", "lagged") if name in fitted[0]}
+    kept = {name: fitted[0][name] for name in ("scale", "latent", "band", "lagged")}
     if unlike := [name for name, value in kept.items() if any(each[name] != value for each in fitted)]:
         raise ValueError(f"the results differ in {unlike[0]}=, which would pass for a difference: pass the data")
     settings, found = measuring_settings("compare", kept | options), []
@@ -206,8 +203,9 @@ def _of_results(studies: Mapping[str, Study], options: dict[str, Any]) -> tuple[
         with blaming(label):
             found.append(Measured.of_result(result, settings.modes))
     first, sizes = len(next(iter(studies.values()))), [each.length for each in found]
-    if lengths.differ(sizes[:first], sizes[first:]):
-        warn("the recordings of a and b differ in length, which can pass for a difference: pass the data instead")
+    kinds = [each.whiten for each in found]
+    if lengths.differ(sizes[:first], sizes[first:]) or commonest(kinds[:first]) != commonest(kinds[first:]):
+        warn("a and b differ in length or in their whitening, which can pass for a difference: pass the data instead")
     return in_one_order(found, list(results)), settings
 
 

@@ -12,7 +12,7 @@ from torchmgm._base.validation import Name, shorten
 
 
 def covariate_matrix(covariates: Any, units: Sequence[Name], first: int, *, named: bool, paired: bool) -> Tensor:
-    """``units`` holds the ``first`` group's and then the second's. Text is categorical, with a column for each level."""
+    """``units`` holds the ``first`` group's and then the second's. Text gets a column for each level."""
     if _is_one_for_each_group(covariates, first, len(units)):
         parts = zip(covariates, (units[:first], units[first:]), strict=True)
         table = pd.concat([_rows_of(_as_table(part), some, named) for part, some in parts], ignore_index=True)

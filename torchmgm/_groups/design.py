@@ -33,7 +33,10 @@ class Design:
         if paired:
             tested, nuisance = torch.ones(first, dtype=torch.float64), _basis(covariates[:first] - covariates[first:])
         else:
-            tested, varying = (torch.arange(first + second) < first).double(), covariates[:, covariates.diff(dim=0).any(0)]
+            tested, varying = (
+                (torch.arange(first + second) < first).double(),
+                covariates[:, covariates.diff(dim=0).any(0)],
+            )
             intercept = torch.full_like(tested, len(tested) ** -0.5)
             nuisance = torch.column_stack([intercept, _basis(varying - varying.mean(0))])
         if len(tested) - nuisance.shape[1] < 2:

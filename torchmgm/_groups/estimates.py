@@ -118,6 +118,12 @@ class Shrinkage:
         return Estimate(precision, -precision * factors.outer(factors), noise, spare)
 
 
+def subject_values(spreads: Sequence[Spread], lagged: bool) -> Tensor:
+    """``(subjects, pairs)``. No subject's values know its group, or anything of the others but the ridge."""
+    shrinkage = Shrinkage.suiting(spreads)
+    return torch.stack([shrinkage.estimate(spread).values(lagged) for spread in spreads])
+
+
 def _is_null(eigenvalues: Tensor) -> Tensor:
     return eigenvalues <= (_LOST * eigenvalues.median()).clamp(min=_NULL)
 

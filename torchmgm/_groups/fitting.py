@@ -1,5 +1,6 @@
 """``fit_group``: the population's graphs, and each subject's."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -10,20 +11,21 @@ from torch import Tensor
 from torchmgm._base.matrices import pairs
 from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.validation import Name, mode_label
-from torchmgm._base.warnings import warn
+from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.fitting import fit
 from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._groups import borrowing, population
 from torchmgm._groups.estimates import square
 from torchmgm._groups.results import GroupResult
-from torchmgm._groups.study import Study, Visitor, blaming, require_same_nodes
+from torchmgm._groups.subjects import Subjects, Visitor, blaming, require_same_nodes
 from torchmgm._inference.edge_tests import benjamini_hochberg, p_values
-from torchmgm._inference.graph import _refit
+from torchmgm._inference.graph import refit
 from torchmgm._storage.groups import ModeGroup, Nodes
-from torchmgm._tuning.record import Selection, as_penalties
 
 _FEWEST = 3
+# Doubts about the graph that a subject would have had without borrowing.
+_OF_LONE_GRAPHS = re.compile("best guesses|expected to be false|no pair has enough evidence")
 
 
 def fit_group(subjects: Any, lam: Any = None, *, distributed: bool = False, **options: Any) -> GroupResult:
@@ -39,40 +41,44 @@ def fit_group(subjects: Any, lam: Any = None, *, distributed: bool = False, **op
     """
     options["lam"] = lam
     settings = Settings(**options)
-    study = Study.of(subjects)
+    study = Subjects.of(subjects)
     if len(study) < _FEWEST:
         raise ValueError(f"{len(study)} subjects are too few to tell how subjects vary: that takes {_FEWEST}")
-    results = _fit_each(study, options, Ranks.world() if distributed else ALONE)
+    visitor = Visitor()
+    results = _fit_each(study, options, visitor, Ranks.world() if distributed else ALONE)
     first, records = next(iter(results.values())), {}
     for mode in _shared_modes(results, asked=settings.modes is not None):
         records[mode] = _fit_mode(list(results.values()), mode, settings)
+    if any(record.edges.any() for record in records.values()):
+        visitor.warnings = [each for each in visitor.warnings if not _OF_LONE_GRAPHS.search(each[-1])]
+    visitor.warn()
     nodes = Nodes({mode: first.names(mode) for mode in records}, first._positions, len(first._names))
     return GroupResult(records, nodes, asdict(settings), results)
 
 
-def _fit_each(study: Study, options: Mapping[str, Any], ranks: Ranks) -> dict[Name, Result]:
-    ranks.require_same(study.subjects, "the subjects")
-    visitor = Visitor()
+def _fit_each(study: Subjects, options: Mapping[str, Any], visitor: Visitor, ranks: Ranks) -> dict[Name, Result]:
+    ranks.require_same(study.names, "the subjects")
     own, failure = [], None
     try:
         if ranks.rank:
-            visitor.rows = study.trials(study.subjects[0]).names[0]
-        own = visitor.map(lambda trials: fit(trials, **options), study.only(study.subjects[ranks.share(len(study))]))
+            visitor.rows = study.trials(study.names[0]).names[0]
+        own = visitor.map(lambda trials: fit(trials, **options), study.only(study.names[ranks.share(len(study))]))
     except Exception as error:  # raised below on every rank, so that none is left waiting
         failure = error
     parts = ranks.gather((own, visitor.warnings, failure))
     if failures := [failure for *_, failure in parts if failure is not None]:
         raise failures[0]
     visitor.warnings = [warning for _, warnings, _ in parts for warning in warnings]
-    visitor.warn()
-    return dict(zip(study.subjects, (result for results, *_ in parts for result in results), strict=True))
+    return dict(zip(study.names, (result for results, *_ in parts for result in results), strict=True))
 
 
 def _shared_modes(results: Mapping[Name, Result], asked: bool) -> list[int]:
     """Unless it was ``asked`` for, a mode whose nodes differ between subjects, as times may, has no group graph."""
     first, modes = next(iter(results.values())), []
     for mode in first.modes:
-        unlike = [name for name, each in results.items() if mode not in each.modes or each.names(mode) != first.names(mode)]
+        unlike = [
+            name for name, each in results.items() if mode not in each.modes or each.names(mode) != first.names(mode)
+        ]
         if not unlike:
             modes.append(mode)
         elif asked:
@@ -86,33 +92,35 @@ def _shared_modes(results: Mapping[Name, Result], asked: bool) -> list[int]:
 
 def _fit_mode(results: Sequence[Result], mode: int, settings: Settings) -> ModeGroup:
     """The group's graph. Where tests choose the edges, the results take the graphs that they borrow."""
-    if len(results[0].names(mode)) == 1:
-        return ModeGroup(torch.zeros(1, 1, dtype=torch.bool), *torch.ones(3, 1, 1, dtype=torch.float64))
     partial = torch.stack([pairs(result._tests(mode).partial).cpu() for result in results])
-    mean = partial.mean(0)
+    if not partial.shape[1]:
+        return ModeGroup(torch.zeros(1, 1, dtype=torch.bool), *torch.ones(3, 1, 1, dtype=torch.float64))
     tested = partial.imag if settings.lagged else partial
-    pvalues = population.mean_pvalues(tested)
-    if settings.tests_edges:
+    pvalues = square(population.mean_pvalues(tested), 1)
+    if borrows := settings.criterion in ("bayes", "fdr"):
         edges = population.shared_edges(tested)
-        _borrow(results, mode, edges, settings.fdr)
-    share = sum(pairs(result.adjacency(mode)).cpu().double() for result in results) / len(results)
+        _borrow([result for result in results if result._fit(mode).choice.tested], mode, edges, settings.fdr)
+    share = _edges_of(results, mode).sum(0, dtype=torch.float64) / len(results)
     if settings.fdr:
-        edges = pairs(benjamini_hochberg(square(pvalues, 1), settings.fdr))
+        edges = pairs(benjamini_hochberg(pvalues, settings.fdr))
     elif settings.density is not None:
         ranking = (share + tested.mean(0).abs() / (2 * len(results))).argsort(descending=True).argsort()
         edges = ranking < round(settings.of_mode("density", mode) * len(share))
-    elif not settings.tests_edges:
+    elif not borrows:
         edges = share > 0.5
-    return ModeGroup(square(edges, False), square(pvalues, 1), square(mean, 0), square(share, 0))
+    if not edges.any():
+        warn(f"the group's {mode_label(mode)} graph is empty: the subjects agree on no edge", SelectionWarning)
+    return ModeGroup(square(edges, False), pvalues, square(partial.mean(0), 0), square(share, 0))
 
 
 def _borrow(results: Sequence[Result], mode: int, shared: Tensor, fdr: float | None) -> None:
-    if not shared.any():
+    """With ``fdr``, the others' graphs weight a subject's p-values, half of each weight being spread evenly."""
+    if not (results and shared.any()):
         return
     z = torch.stack([pairs(result._tests(mode).z).float().cpu() for result in results])
     sizes = torch.tensor([result._fit(mode).effective_size for result in results])
-    lone = torch.stack([pairs(result.adjacency(mode)).cpu() for result in results])
-    chances, priors = borrowing.edge_chances(z, sizes, shared, lone)
+    lone = _edges_of(results, mode)
+    chances, priors = borrowing.edge_chances(z, sizes, shared, lone, signed=not results[0]._fit(mode).gram.is_complex())
     for result, own, chance, prior in zip(results, z, chances, priors, strict=True):
         if fdr:
             weights = (1 + prior / prior.mean()) / 2
@@ -123,8 +131,11 @@ def _borrow(results: Sequence[Result], mode: int, shared: Tensor, fdr: float | N
         _set_graph(result, mode, edges & square(own != 0, False), expected)
 
 
+def _edges_of(results: Sequence[Result], mode: int) -> Tensor:
+    return torch.stack([pairs(result.adjacency(mode)).cpu() for result in results])
+
+
 def _set_graph(result: Result, mode: int, edges: Tensor, expected_fdr: float | None) -> None:
-    lone, tests = result._fit(mode), result._tests(mode)
-    selection = Selection(as_penalties(0.0), expected_fdr=expected_fdr)
-    choice = replace(lone.choice, selection=selection, tested=True, tests=tests)
-    result._fits[mode] = replace(lone, solution=_refit(tests.gram, edges.to(tests.gram.device)), choice=choice)
+    lone = result._fit(mode)
+    choice = replace(lone.choice, selection=replace(lone.choice.selection, expected_fdr=expected_fdr))
+    result._fits[mode] = replace(lone, solution=refit(lone.gram, edges.to(lone.gram.device)), choice=choice)

@@ -1,10 +1,10 @@
 """Each subject's Gram matrices, made in the same way for all."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import mean
+from statistics import mode as commonest
 from typing import Any
 
 from torchmgm._base.validation import Name, mode_index
@@ -16,7 +16,7 @@ from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._groups import lengths
 from torchmgm._groups.estimates import Spread
-from torchmgm._groups.study import Study, Visitor, blaming, require_same_nodes
+from torchmgm._groups.subjects import Subjects, Visitor, blaming, require_same_nodes
 from torchmgm._storage.groups import Nodes
 
 # The options of fit that shape a Gram matrix. The others choose a graph from it.
@@ -68,14 +68,14 @@ def measuring_settings(caller: str, options: Mapping[str, Any]) -> Settings:
     """Nothing is set aside unless asked for: a longer recording would show more hidden sources than a short one."""
     if others := [name for name in options if name not in OPTIONS]:
         raise TypeError(f"{caller} takes no {others[0]}=. Of fit's options it takes {', '.join(OPTIONS)}.")
-    given = {name: value for name, value in options.items() if value is not None}
-    return Settings(**{"latent": 0, "modes": "row"} | given)
+    defaults: dict[str, Any] = {"latent": 0, "modes": "row"}
+    return Settings(**defaults | {name: value for name, value in options.items() if value is not None})
 
 
-def measure_alike(studies: Mapping[str, Study], settings: Settings, rows: Sequence[Name] = ()) -> list[Measured]:
+def measure_alike(studies: Mapping[str, Subjects], settings: Settings, rows: Sequence[Name] = ()) -> list[Measured]:
     """Every subject of one study, or of two that are to be compared. The keys say what to call their subjects."""
     visitor = Visitor(rows)
-    places = [(label, study.only([subject])) for label, study in studies.items() for subject in study.subjects]
+    places = [(label, study.only([subject])) for label, study in studies.items() for subject in study.names]
     parts = [visitor.map(partial(Measured.of_trials, settings), study, label) for label, study in studies.items()]
     found = [each for part in parts for each in part]
 
@@ -87,12 +87,12 @@ def measure_alike(studies: Mapping[str, Study], settings: Settings, rows: Sequen
         if length < found[index].length:
             measure_again(index, settings, length)
     # Left to itself, the kind of whitener could follow the group too.
-    usual = Counter(each.whiten for each in found).most_common(1)[0][0]
+    usual = commonest(each.whiten for each in found)
     for index, each in enumerate(found):
         if each.whiten != usual:
             measure_again(index, replace(settings, whiten=usual), each.length)
     visitor.warn()
-    return in_one_order(found, [f"{label} {alone.subjects[0]}" for label, alone in places])
+    return in_one_order(found, [f"{label} {alone.names[0]}" for label, alone in places])
 
 
 def _fair_lengths(first: Sequence[Measured], second: Sequence[Measured]) -> list[int]:

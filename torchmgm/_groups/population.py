@@ -11,7 +11,8 @@ from torchmgm._groups.estimates import square
 from torchmgm._inference.edge_tests import benjamini_hochberg
 from torchmgm._inference.posterior import best_expected_f1
 
-_PRIOR_FREEDOM = 4  # the weight of the typical pair's variance beside a pair's own, which few subjects leave vague
+# Few subjects leave a pair's variance vague, so the typical pair's makes up the degrees of freedom to this many.
+_LEAST_FREEDOM = 20
 _LENIENT_FDR = 0.1
 
 
@@ -33,17 +34,12 @@ def shared_edges(partial: Tensor) -> Tensor:
     """``(pairs,)`` bool: the means that stand out from the rest, and that do not rest on a few subjects."""
     count, mean, variance = len(partial), partial.mean(0), partial.var(0)
     typical = variance[variance > 0].median()
-    score = (mean / (typical / count).sqrt()).nan_to_num(0.0)
-    standing_out = pairs(best_expected_f1(square(_as_z(score), 0)).edges)
-    freedom = _PRIOR_FREEDOM + count - 1
-    moderated = (_PRIOR_FREEDOM * typical + (count - 1) * variance) / freedom
-    dimensions, ratio = 1 + partial.is_complex(), (count * mean.abs().square() / moderated).nan_to_num(0.0)
+    z = torch.where(variance > 0, mean / (typical / count).sqrt(), 0.0)
+    if is_band := z.is_complex():  # the normal score that is as rare
+        z = torch.from_numpy(-special.ndtri_exp(-z.abs().square().numpy() - math.log(2)))
+    standing_out = pairs(best_expected_f1(square(z, 0), signed=not is_band).edges)
+    freedom = max(_LEAST_FREEDOM, count - 1)
+    moderated = typical.lerp(variance, (count - 1) / freedom)
+    dimensions, ratio = 1 + is_band, (count * mean.abs().square() / moderated).nan_to_num(0.0)
     pvalues = torch.from_numpy(stats.f.sf(ratio.numpy(), dimensions, dimensions * freedom))
     return standing_out & pairs(benjamini_hochberg(square(pvalues, 1), _LENIENT_FDR))
-
-
-def _as_z(score: Tensor) -> Tensor:
-    """A complex score as the unsigned normal one that is as rare."""
-    if not score.is_complex():
-        return score
-    return torch.from_numpy(-special.ndtri_exp(-score.abs().square().numpy() - math.log(2)))

@@ -97,12 +97,13 @@ class GroupResult(_Graphs[ModeGroup]):
         return partial.clone().fill_diagonal_(1)
 
     def graph(self, mode: Mode = "row") -> "networkx.Graph":
-        """An edge's ``weight`` is its ``partial_correlation``, and ``share`` is the share of subjects that have it."""
+        """An edge's ``weight`` is from :meth:`partial_correlations`, and a ``share`` of the subjects have it."""
         record, partial = self._record(mode), self.partial_correlations(mode)
-        attributes = {"weight": partial, "partial_correlation": partial, "pvalue": record.pvalues}
+        means = {"partial_correlation": partial}
         if record.partial.is_complex():
-            attributes |= {"coherence": record.partial.abs().square(), "phase": record.partial.angle()}
-        return self._graph(mode, record.edges, attributes | {"share": record.share}, subjects=len(self))
+            means = {"coherence": record.partial.abs(), "phase": record.partial.angle()}
+        attributes = {"weight": partial, **means, "pvalue": record.pvalues, "share": record.share}
+        return self._graph(mode, record.edges, attributes, subjects=len(self))
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file, with every subject's result, that :meth:`load` reads without pickle."""
@@ -123,8 +124,8 @@ class GroupResult(_Graphs[ModeGroup]):
 
 
 def _result_of(tree: dict[str, Any]) -> Result:
-    fits, settings, *rest = unpack_result(tree)
-    return Result(fits, Settings(**settings), *rest)
+    fits, settings, n, names, positions = unpack_result(tree)
+    return Result(fits, Settings(**settings), n, names, positions)
 
 
 class Difference(_Graphs[ModeDifference]):
@@ -155,7 +156,7 @@ class Difference(_Graphs[ModeDifference]):
         return (self._record(mode).adjusted if adjusted else self._record(mode).pvalues).clone()
 
     def effect(self, mode: Mode = "row") -> Tensor:
-        """The partial correlation in ``a`` less that in ``b``, at equal covariates. For a band, the coherence."""
+        """The partial correlation in ``a`` less that in ``b``, at equal covariates. For a band, squared coherence."""
         return self._record(mode).effect.clone()
 
     def interval(self, mode: Mode = "row", level: float | None = None) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ _SHUFFLES = 499
 
 
 def pooled_fibres(trials: Trials, settings: Settings) -> dict[int, tuple[list[Tensor], float]]:
-    """For each mode, every trial's ``(p, k)`` fibres, scaled and whitened alike, and the observations that they are worth."""
+    """For each mode, every trial's ``(p, k)`` fibres, scaled and whitened alike, and their effective size."""
     moments, runs = prepare(trials, settings).moments, [run.detach()[None] for run in trials.runs]
     return {
         mode: ([moments.transform.fibres(run, mode).cpu() for run in runs], moments.effective_sizes[mode])

@@ -33,7 +33,9 @@ def short_names(nodes: Iterable[Hashable]) -> dict[Hashable, str]:
     short = {}
     for node, (first, *rest) in parts.items():
         reference = "".join(rest[:1]).lower()
-        is_bare = reference in common or (standard_place(first) and (reference in _EARS or not standard_place(reference)))
+        is_bare = reference in common or (
+            standard_place(first) and (reference in _EARS or not standard_place(reference))
+        )
         short[node] = (first if is_bare else "-".join([first, *rest])).rstrip(".")
     return short
 

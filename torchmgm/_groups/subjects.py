@@ -16,6 +16,7 @@ from torchmgm._base.progress import Progress
 from torchmgm._base.threads import map_threads, recover_from_fork
 from torchmgm._base.validation import Name, mode_label, shorten
 from torchmgm._base.warnings import warn
+from torchmgm._data.study import Study
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.result import Result
 from torchmgm._readers.loading import as_trials, load
@@ -24,23 +25,23 @@ Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
-class Study:
+class Subjects:
     """``read`` gives a subject's data. Subjects that are not ``named`` count from 0."""
 
-    subjects: tuple[Name, ...]
+    names: tuple[Name, ...]
     read: Callable[[Name], Any]
     named: bool = True
     holds_results: bool = False
 
     @classmethod
-    def of(cls, x: Any) -> "Study":
-        if isinstance(x, Study):
+    def of(cls, x: Any) -> "Subjects":
+        if isinstance(x, Subjects):
             return x
         if isinstance(x, list | tuple):
             return replace(cls.of(dict(enumerate(x))), named=False)
         if not isinstance(x, Mapping):
-            x = x if hasattr(x, "by_subject") else as_trials(x)
-            if x.subjects is None:
+            x = as_trials(x)
+            if not subject_count(x):
                 raise ValueError(
                     "these samples do not say whose they are. Pass a list or dict with an entry for each subject, "
                     "such as list(x) if the first axis counts subjects, or Trials with subjects=."
@@ -50,8 +51,8 @@ class Study:
         fitted = isinstance(x, dict) and any(isinstance(each, Result) for each in x.values())
         return cls(tuple(keys), lambda subject: x[keys[subject]], holds_results=fitted)
 
-    def only(self, subjects: Sequence[Name]) -> "Study":
-        return replace(self, subjects=tuple(subjects))
+    def only(self, subjects: Sequence[Name]) -> "Subjects":
+        return replace(self, names=tuple(subjects))
 
     def trials(self, subject: Name) -> Trials:
         """One matrix is one recording."""
@@ -63,7 +64,12 @@ class Study:
         return as_trials(x[None] if hasattr(x, "__dlpack__") and x.ndim == 2 else x)
 
     def __len__(self) -> int:
-        return len(self.subjects)
+        return len(self.names)
+
+
+def subject_count(trials: Trials) -> int:
+    """Without reading a study that is still on disk."""
+    return len(trials.by_subject() if isinstance(trials, Study) else set(trials.subjects or ()))
 
 
 def _plain(key: Any) -> Name:
@@ -107,7 +113,7 @@ class Visitor:
         self.warnings: list[tuple[str, type[Warning], str]] = []
         self._reading, self._current = threading.Lock(), threading.local()
 
-    def map(self, work: Callable[[Trials], Outcome], study: Study, label: str = "subject") -> list[Outcome]:
+    def map(self, work: Callable[[Trials], Outcome], study: Subjects, label: str = "subject") -> list[Outcome]:
         def visit(subject: Name) -> Outcome:
             self._current.subject = f"{label} {subject}"
             with blaming(self._current.subject):
@@ -119,8 +125,8 @@ class Visitor:
         recover_from_fork()
         alone = int(not self.rows)
         with self._keeping_warnings(), Progress("subjects", len(study)) as progress:
-            first = map_threads(visit, study.subjects[:alone], 1, progress.advance)
-            return first + map_threads(visit, study.subjects[alone:], torch.get_num_threads(), progress.advance)
+            first = map_threads(visit, study.names[:alone], 1, progress.advance)
+            return first + map_threads(visit, study.names[alone:], torch.get_num_threads(), progress.advance)
 
     def warn(self) -> None:
         """Warnings that differ only in their figures and names are of one kind."""

@@ -1,0 +1,37 @@
+"""Simulated subjects."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+NODES = 6
+UPPER = np.triu_indices(NODES, 1)
+
+
+def chain(weakened=0.0, nodes=NODES):
+    """Neighbours have a partial correlation of 0.4; nodes 1 and 2 have less by ``weakened``."""
+    precision = np.eye(nodes) - 0.4 * (np.eye(nodes, k=1) + np.eye(nodes, k=-1))
+    precision[[1, 2], [2, 1]] += weakened
+    return precision
+
+
+def draw(seed, count, precision=None, length=120):
+    """``(count, p, length)``."""
+    precision = chain() if precision is None else precision
+    noise = np.random.default_rng(seed).normal(size=(count, len(precision), length))
+    return np.linalg.cholesky(np.linalg.inv(precision)) @ noise
+
+
+def driven(seed, count, coupling, length=1500):
+    """Four channels at 100 Hz. Around 10 Hz, the first drives the second a quarter of a cycle later."""
+    x = np.random.default_rng(seed).normal(size=(count, 4, length))
+    x[:, 1] += coupling * np.roll(lfilter([0.1, 0, -0.1], [1, -1.46, 0.81], x[:, 0]), 2, -1)
+    return x
+
+
+def partial_correlations(x):
+    precision = np.linalg.inv(np.cov(x))
+    return -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
+
+
+def edges(outcome, mode="row"):
+    return {tuple(sorted(edge)) for edge in outcome.graph(mode).edges}
