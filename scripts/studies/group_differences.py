@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,14 @@ from subjects import chain, netsim, recording
 
 import torchmgm
 from torchmgm._estimate.settings import Settings
-from torchmgm._groups.corrections import CORRECTIONS, compare_pairs
+from torchmgm._groups.corrections import CORRECTIONS, Shuffles
 from torchmgm._groups.design import Design
-from torchmgm._groups.estimates import Spread, subject_values
+from torchmgm._groups.estimates import Spread, square, subject_values
 from torchmgm._groups.measuring import measure_alike, measuring_settings
 from torchmgm._groups.subjects import Subjects
 from torchmgm._groups.trial_values import pooled_fibres, trial_values
 
-PERMUTATIONS, THRESHOLD, ALPHA = 199, 3.1, 0.05
+PERMUTATIONS, THRESHOLD, ALPHA = 99, 3.1, 0.05
 NULLS = [
     {"data": data, "a": a, "b": b}
     for data, a, b in [
@@ -77,9 +76,9 @@ def shuffled(setting: Setting, seed: int) -> list[Row]:
         values = simulated_values(random, 0.2 + 0.06 * age[:, None] * (np.arange(NODES - 1) < 3))
         covariates = covariates if "ignored" in data else torch.from_numpy(age[:, None])
     design = Design.of(a, b, covariates, paired)
-    found = {each: compare_pairs(values, design, each, THRESHOLD, PERMUTATIONS, seed) for each in CORRECTIONS}
-    errors = {name: float((each.adjusted <= ALPHA).any()) for name, each in found.items()}
-    return [errors | {"overall": float(found["fdr"].overall <= ALPHA)}]
+    found = Shuffles.of(values, design, THRESHOLD, PERMUTATIONS, seed)
+    errors = {each: float((found.adjusted(each) <= ALPHA).any()) for each in CORRECTIONS}
+    return [errors | {"overall": float(found.overall() <= ALPHA)}]
 
 
 def covered(setting: Setting, seed: int) -> list[Row]:
@@ -89,9 +88,13 @@ def covered(setting: Setting, seed: int) -> list[Row]:
     means[:a, 0] += 0.2
     if setting["unit"] == "subject":
         means += random.uniform(-1, 1, means.shape) * np.where(np.arange(a + b) < a, 0.12, 0.04)[:, None]
-    units: Any = [recording(random, chain(NODES, each), 30 if setting["unit"] == "trial" else 150) for each in means]
-    units = np.stack(units) if setting["unit"] == "trial" else units
-    low, high = torchmgm.compare(units[:a], units[a:], permutations=19, whiten=False).interval()
+    if setting["unit"] == "trial":
+        units = [recording(random, chain(NODES, each), 20) for each in means]
+        low, high = torchmgm.compare(*np.split(np.stack(units), [a]), permutations=19, whiten=False).interval()
+    else:  # the same steps as compare's, without a fit for each subject
+        design = Design.of(a, b, torch.empty(a + b, 0, dtype=torch.float64), paired=False)
+        effect, error = (square(each, 0) for each in design.fit(simulated_values(random, means)))
+        low, high = (effect + error * stats.t.ppf(tail, design.freedom) for tail in (ALPHA / 2, 1 - ALPHA / 2))
     truth = torch.zeros_like(low)
     truth[0, 1] = 0.2
     inside = ((low <= truth) & (truth <= high)).double()[*np.triu_indices(NODES, 1)]
@@ -111,9 +114,7 @@ def power(setting: Setting, seed: int) -> list[Row]:
     random, count = np.random.default_rng(seed), setting["subjects a side"]
     chosen = np.concatenate([start + random.choice(25, count, replace=False) for start in (0, 25)])
     design = Design.of(count, count, torch.empty(2 * count, 0, dtype=torch.float64), paired=False)
-    ours = compare_pairs(real_values("netsim")[chosen], design, "fdr", 0, 1999, seed).adjusted[
-        *np.triu_indices(5, 1)
-    ]
+    ours = Shuffles.of(real_values("netsim")[chosen], design, None, 999, seed).adjusted("fdr")
     theirs = stats.false_discovery_control(stats.ttest_ind(*np.split(nilearn_values()[chosen], 2)).pvalue)
     found = {"ours": ours.numpy() <= ALPHA, "nilearn": theirs <= ALPHA}
     hits = {name: float(each[4]) for name, each in found.items()}

@@ -1,6 +1,7 @@
 import csv
 import inspect
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ from PIL import Image
 import torchmgm
 from torchmgm._cli import exports, main
 from torchmgm._cli.arguments import build_parser
+from torchmgm._cli.folder import OutputFolder
 
 QUICK = ["--lam", "0.1", "--modes", "row"]
 
@@ -79,6 +81,33 @@ def test_lists_are_parsed(words, expected):
     assert options == {"command": "fit", "source": "x", "out": Path("o"), **expected}
 
 
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--whiten x", {"source": "x", "whiten": True}),
+        ("--whiten ar", {"source": "ar", "whiten": True}),
+        ("--whiten ar x", {"source": "x", "whiten": "ar"}),
+        ("x --whiten ar", {"source": "x", "whiten": "ar"}),
+        ("--whiten=ar ar", {"source": "ar", "whiten": "ar"}),
+        ("x --band 8,13 --band theta,13-30", {"source": "x", "band": [(8, 13), "theta", (13, 30)]}),
+    ],
+)
+def test_whitening_and_bands_are_parsed(words, expected):
+    options = vars(build_parser().parse_args(["fit", *words.split(), "--out", "o"]))
+    assert options == {"command": "fit", "out": Path("o"), **expected}
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_unequal_runs_give_the_row_graph_and_what_was_set_aside(samples):
+    Path("runs").mkdir()
+    for index, run in enumerate(torch.cat(list(samples), 1).split([180, 120], 1)):
+        np.savetxt(f"runs/run{index}.txt", run - run.mean(0))
+    assert fit("--whiten", "ar", "--latent", "1", source="runs") == 0
+    result = torchmgm.Result.load("out/result.npz")
+    assert (result.modes, result.settings["whiten"]) == ((0,), "ar")
+    np.testing.assert_allclose(pd.read_csv("out/row_latent.csv").pattern_1, result.latent()[:, 0])
+
+
 def test_options_reach_load_and_fit(samples):
     write_table(samples, list("abcd"), headers=list("wxyz"))
     options = "--columns w,x,y,z --channels c,a,b --window -0.1,0.4 --lam 0.05,0.2 --scale center --modes 0"
@@ -128,6 +157,29 @@ def test_a_failure_while_writing_changes_nothing(monkeypatch, failure, status):
     Path("out/result.npz").write_text("earlier")
     assert fit(*QUICK, "--overwrite") == status
     assert contents() == {"result.npz": b"earlier"}
+
+
+@pytest.mark.parametrize("step", range(4))
+@pytest.mark.parametrize("as_signal", [False, True])
+def test_ctrl_c_while_moving_files_leaves_all_old_or_all_new(monkeypatch, step, as_signal):
+    old, new = {"row_edges.csv": b"old", "col_edges.csv": b"old"}, {"row_edges.csv": b"new", "result.npz": b"new"}
+    moves, replace = iter(range(99)), Path.replace
+
+    def interrupted(file, target):
+        replace(file, target)
+        if next(moves) == step:
+            signal.raise_signal(signal.SIGINT) if as_signal else signal.default_int_handler(signal.SIGINT, None)
+
+    def publish(files):
+        with OutputFolder(Path("out"), exports.FILE_NAMES, overwrite=True).staging() as staging:
+            for name, content in files.items():
+                (staging / name).write_bytes(content)
+
+    publish(old)
+    monkeypatch.setattr(Path, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        publish(new)
+    assert contents() == (new if as_signal else old)
 
 
 def test_the_input_is_never_overwritten(samples, capsys):

@@ -71,7 +71,12 @@ def test_a_covariate_that_explains_the_difference_removes_it_however_it_is_given
     expected = compare(a, b, covariates=table)
     assert not edges(expected)
     numbers = np.column_stack([age, np.arange(20) % 2])
-    for form in (table[::-1].reset_index(), table.to_dict("list"), table.to_dict("index"), (numbers[:10], numbers[10:])):
+    for form in (
+        table[::-1].reset_index(),
+        table.to_dict("list"),
+        table.to_dict("index"),
+        (numbers[:10], numbers[10:]),
+    ):
         torch.testing.assert_close(compare(a, b, covariates=form).effect(), expected.effect())
 
 

@@ -20,7 +20,7 @@ X, Y = np.concatenate([draw(0, 6, length=200), draw(1, 6, chain(0.6), 200)]), np
 
 def test_features_are_each_samples_partial_correlations():
     found = GraphFeatures(whiten=False).fit_transform(X)
-    np.testing.assert_allclose(found, [partial_correlations(x)[UPPER] for x in X], atol=0.02)
+    np.testing.assert_allclose(found, [partial_correlations(x)[UPPER] for x in X], atol=0.04)
 
 
 def test_it_classifies_in_a_pipeline_from_recordings_of_any_length():

@@ -54,7 +54,9 @@ def test_covariates_give_the_least_squares_effect_whatever_their_units():
 def test_pvalues_of_gaussian_values_are_students():
     values = normal(7, 40, 45)
     found = compare_pairs(values, plain(20, 20), "fdr", 0, 2000, 0)
-    np.testing.assert_allclose(squareform(found.pvalues, checks=False), stats.ttest_ind(*values.split(20))[1], atol=0.01)
+    np.testing.assert_allclose(
+        squareform(found.pvalues, checks=False), stats.ttest_ind(*values.split(20))[1], atol=0.01
+    )
 
 
 def test_components_are_bctpys():
@@ -91,7 +93,9 @@ def test_a_squared_coherence_loses_its_bias_and_changes_as_its_derivative_says(l
     assert abs(torch.stack([each.values(lagged) for each in estimates]).mean()) < 0.003
     gram, step = Spread.of(x[0] @ x[0].mH, 1e9).correlation, x[1] @ x[1].mH * 1e-9
     before, after = (Shrinkage(0, True).estimate(Spread.of(each, 1e9)) for each in (gram, gram + step))
-    torch.testing.assert_close(before.changes(step, lagged), after.values(lagged) - before.values(lagged), atol=1e-12, rtol=0)
+    torch.testing.assert_close(
+        before.changes(step, lagged), after.values(lagged) - before.values(lagged), atol=1e-12, rtol=0
+    )
 
 
 def test_the_groups_pvalues_are_students_and_hotellings():

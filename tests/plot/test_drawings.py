@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgba
+from scipy.spatial.distance import pdist
 
 import torchmgm
 from torchmgm import plot
@@ -91,3 +92,28 @@ def test_own_positions(ax):
         plot.network(nx.path_graph("ab"), ax, positions={"a": (0, 0)})
     with pytest.raises(ValueError, match="finite pair"):
         plot.network(nx.path_graph("ab"), ax, positions={"a": (0, 0), "b": (0, math.nan)})
+
+
+@pytest.mark.parametrize("form", ["EEG {}-REF", "EEG {}-LE", "{}-A1", "{}:M2", "eeg_{}", "{}-Cz", "{} (uV)"])
+def test_a_type_and_a_reference_do_not_hide_the_electrode(ax, form):
+    names, bare = ["Fp1", "T4", "Oz"], ax.figure.add_subplot()
+    plot.scalp(nx.path_graph(map(form.format, names)), ax)
+    np.testing.assert_array_equal(places(ax), places(plot.scalp(nx.path_graph(names), bare)))
+    assert colours(ax) == [RED, BLUE, GREEN]
+    assert [text.get_text() for text in ax.texts] == names
+
+
+def test_a_bipolar_channel_lies_between_its_electrodes(ax):
+    found = places(plot.scalp(nx.empty_graph(["Fp1", "F7", "T7", "Fp1-F7", "F7-T7"]), ax))
+    np.testing.assert_allclose(found[3:], (found[:2] + found[1:3]) / 2)
+
+
+def test_sensors_at_one_place_do_not_cover_each_other(ax):
+    sites = np.random.default_rng(0).normal(0, 0.003, (20, 3)) + [(x, y, 4) for x in range(-2, 3) for y in range(4)]
+    graph = nx.Graph()
+    graph.add_nodes_from((i, dict(zip("xyz", site, strict=True))) for i, site in enumerate(sites.repeat(3, 0)))
+    plot.scalp(graph, ax).figure.canvas.draw()
+    in_points = ax.transData.transform(places(ax)) * 72 / ax.figure.dpi
+    assert pdist(in_points).min() > part(ax, "nodes").get_sizes()[0] ** 0.5
+    distances = np.linalg.norm(places(ax).reshape(20, 3, 2).mean(1), axis=1)
+    np.testing.assert_allclose(distances, np.arctan2(np.hypot(*sites.T[:2]), sites[:, 2]) / (np.pi / 2))

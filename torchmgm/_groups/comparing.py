@@ -82,7 +82,7 @@ def compare(
         if not each.shape[1]:
             raise ValueError(f"the {mode_label(mode)} mode has one node, and so no pair to compare")
         each = each[: counts[0]] - each[counts[0] :] if paired else each
-        records[mode] = compare_pairs(each, design, correction, test.threshold or 0, test.permutations, test.seed)
+        records[mode] = compare_pairs(each, design, correction, test.threshold, test.permutations, test.seed)
     used = {name: value for name, value in asdict(settings).items() if name in OPTIONS}
     return Difference(records, nodes, asdict(test) | used, unit, counts)
 
@@ -184,7 +184,9 @@ def _of_subjects(first: Any, second: Any, options: dict[str, Any]) -> tuple[dict
     else:
         settings = measuring_settings("compare", options)
         found = measure_alike(studies, settings)
-    values = {mode: subject_values([each.spreads[mode] for each in found], settings.lagged) for mode in found[0].spreads}
+    values = {
+        mode: subject_values([each.spreads[mode] for each in found], settings.lagged) for mode in found[0].spreads
+    }
     return values, found[0].nodes, settings
 
 

@@ -1,5 +1,7 @@
 """Which pairs differ, once their number is allowed for."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from scipy import sparse, stats
@@ -13,52 +15,72 @@ from torchmgm._storage.groups import ModeDifference
 
 CORRECTIONS = ("fdr", "max", "nbs")
 
-_BINS_PER_UNIT, _LARGEST = 1024, 64.0  # of |t|
+_BINS_PER_UNIT, _LARGEST = 1024, 64  # of |t|
 _TIE = 1 - 1e-4  # a shuffle that repeats the true labels must count as reaching them, despite rounding
 
 
-def compare_pairs(
-    values: Tensor, design: Design, correction: str, threshold: float, permutations: int, seed: int
-) -> ModeDifference:
-    """Compare ``(units, pairs)`` values.
+@dataclass(frozen=True)
+class Shuffles:
+    """What the shuffles showed. The true labels count as the first of them.
 
-    The pairs' studentised statistics share one null distribution, so pooling their shuffles gives p-values as small
-    as thousands of pairs need, with the data's own tails instead of Student's.
+    Attributes:
+        observed: ``(pairs,)``, ``|t|`` under the true labels.
+        counts: a histogram of ``|t|`` over all shuffles and pairs.
+        maxima, energies, extents: each shuffle's largest ``|t|``, the norm of all, and its largest component.
     """
-    counts = torch.zeros(int(_BINS_PER_UNIT * _LARGEST) + 1, dtype=torch.int64)
-    maxima, energies, extents, observed = [], [], [], None
-    with Progress("permutations", permutations + 1) as progress:
-        for t in design.shuffled(values, permutations, seed):
-            observed = t[0].clone() if observed is None else observed
-            maxima.append(t.amax(1))
-            energies.append(torch.linalg.vector_norm(t, dim=1))
-            if correction == "nbs":
-                extents.append(component_sizes(t > threshold)[1])
-            counts += torch.bincount(_bins(t).flatten(), minlength=len(counts))
-            for _ in t:
-                progress.advance()
-    assert observed is not None
-    pvalues = counts.flip(0).cumsum(0).flip(0)[_bins(observed * _TIE)].double() / counts.sum()
-    largest, energy = torch.cat(maxima), torch.cat(energies)
-    if correction == "fdr":
-        adjusted = torch.from_numpy(stats.false_discovery_control(pvalues.numpy()).reshape(-1))
-    elif correction == "max":
-        adjusted = _share_reaching(largest, observed)
-    else:
-        above, sizes = observed > threshold, torch.zeros(len(observed), dtype=torch.int64)
+
+    observed: Tensor
+    counts: Tensor
+    maxima: Tensor
+    energies: Tensor
+    extents: Tensor
+    threshold: float | None
+
+    @classmethod
+    def of(cls, values: Tensor, design: Design, threshold: float | None, count: int, seed: int) -> "Shuffles":
+        """Components are sought only if there is a ``threshold``."""
+        counts, observed, summaries = torch.zeros(_BINS_PER_UNIT * _LARGEST + 1, dtype=torch.int64), None, []
+        with Progress("permutations", count + 1) as progress:
+            for t in design.shuffled(values, count, seed):
+                observed = t[0].clone() if observed is None else observed
+                extents = component_sizes(t > threshold)[1] if threshold else counts[:0].clone()
+                summaries.append((t.amax(1), torch.linalg.vector_norm(t, dim=1), extents))
+                counts += torch.bincount(_bins(t).flatten(), minlength=len(counts))
+                for _ in range(len(t)):
+                    progress.advance()
+        assert observed is not None
+        maxima, energies, extents = map(torch.cat, zip(*summaries, strict=True))
+        return cls(observed, counts, maxima, energies, extents, threshold)
+
+    def pvalues(self) -> Tensor:
+        """The pairs' studentised statistics share one null distribution. Pooling them gives p-values as small as
+        thousands of pairs need, with the data's own tails instead of Student's.
+        """
+        return self.counts.flip(0).cumsum(0).flip(0)[_bins(self.observed * _TIE)].double() / self.counts.sum()
+
+    def adjusted(self, correction: str) -> Tensor:
+        if correction == "fdr":
+            return torch.tensor(stats.false_discovery_control(self.pvalues().numpy())).reshape(-1)
+        if correction == "max":
+            return _share_reaching(self.maxima, self.observed)
+        assert self.threshold is not None
+        above, sizes = self.observed > self.threshold, torch.zeros_like(self.observed, dtype=torch.int64)
         sizes[above] = component_sizes(above[None])[0]
-        adjusted = _share_reaching(torch.cat(extents), sizes)
-    # One strong difference shows in the maximum, and many weak ones in the sum of squares. The better one counts.
-    rarity = 1 / torch.minimum(_share_reaching(largest, largest), _share_reaching(energy, energy))
-    effect, error = design.fit(values)
-    return ModeDifference(
-        square(effect, 0),
-        square(error, 0),
-        design.freedom,
-        square(pvalues, 1),
-        square(adjusted, 1),
-        _share_reaching(rarity, rarity[:1]).item(),
-    )
+        return _share_reaching(self.extents, sizes)
+
+    def overall(self) -> float:
+        """One strong difference shows in the maximum, and many weak ones in the norm. The rarer of the two counts."""
+        rarity = 1 / torch.minimum(*(_share_reaching(each, each) for each in (self.maxima, self.energies)))
+        return _share_reaching(rarity, rarity[:1]).item()
+
+
+def compare_pairs(
+    values: Tensor, design: Design, correction: str, threshold: float | None, permutations: int, seed: int
+) -> ModeDifference:
+    """Compare ``(units, pairs)`` values."""
+    shuffles, (effect, error) = Shuffles.of(values, design, threshold, permutations, seed), design.fit(values)
+    pvalues, adjusted = square(shuffles.pvalues(), 1), square(shuffles.adjusted(correction), 1)
+    return ModeDifference(square(effect, 0), square(error, 0), design.freedom, pvalues, adjusted, shuffles.overall())
 
 
 def component_sizes(edges: Tensor) -> tuple[Tensor, Tensor]:

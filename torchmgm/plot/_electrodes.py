@@ -27,22 +27,25 @@ _DERIVATION = re.compile(r"(?<=[\w.])\s*[-–:_/\s]\s*(?=\S)")
 
 def short_names(nodes: Iterable[Hashable]) -> dict[Hashable, str]:
     """Without the sensor's type or reference: ``EEG Fp1-REF`` is ``Fp1``, but a bipolar ``Fp1-F7`` stays."""
-    parts = {node: _DERIVATION.split(_TYPE.sub("", str(node).strip())) for node in nodes}
+    short = {node: _TYPE.sub("", str(node).strip()) for node in nodes}
+    parts = {node: _DERIVATION.split(name) for node, name in short.items()}
     references = Counter(each[1].lower() for each in parts.values() if len(each) > 1)
     common = {name for name, count in references.items() if count > max(1, len(parts) / 2)}
-    short = {}
     for node, (first, *rest) in parts.items():
         reference = "".join(rest[:1]).lower()
         is_bare = reference in common or (
             standard_place(first) and (reference in _EARS or not standard_place(reference))
         )
-        short[node] = (first if is_bare else "-".join([first, *rest])).rstrip(".")
+        short[node] = first.rstrip(".") if is_bare else short[node]
     return short
 
 
 def standard_places(nodes: Iterable[Hashable]) -> dict[Hashable, Point]:
     """Of the nodes with 10-20, 10-10 or 10-5 names. A bipolar channel lies midway between its electrodes."""
-    ends = {node: [standard_place(part) for part in name.split("-")[:2]] for node, name in short_names(nodes).items()}
+    ends = {
+        node: [standard_place(part) for part in _DERIVATION.split(name)[:2]]
+        for node, name in short_names(nodes).items()
+    }
     return {node: tuple(np.mean(np.array(each), 0).tolist()) for node, each in ends.items() if all(each)}
 
 
