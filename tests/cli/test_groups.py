@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmgm
-from tests.groups.people import chain, draw, driven, edges
+from tests.groups.people import chain, draw, edges
 from torchmgm._cli import main
 
 X = np.concatenate([draw(0, 6, length=200), draw(1, 6, chain(0.5), 200)])
