@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchmgm._base.devices import exact_device
 from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.threads import one_thread, recover_from_fork
 from torchmgm._base.validation import Mode
@@ -104,7 +106,7 @@ def fit(
     )
     recover_from_fork()
     trials = as_trials(x)
-    estimator = prepare(trials, settings, Ranks.world() if distributed else ALONE)
+    estimator = prepare(trials, settings, Ranks.world(_device_of(trials)) if distributed else ALONE)
     with one_thread(estimator.is_small):
         choices, solutions = solve(estimator, settings)
         return Result._of(estimator.moments, settings, choices, solutions, trials.positions)
@@ -113,12 +115,16 @@ def fit(
 def prepare(trials: Trials, settings: Settings, ranks: Ranks = ALONE, *, for_path: bool = False) -> Estimator:
     """Check and summarise the samples, and bind the chosen method to them."""
     plan = settings.plan_for(trials, ranks, for_path=for_path)
-    x = trials.data.detach() if trials.equal_lengths else trials.runs
-    device = x.device if isinstance(x, Tensor) else x[0].device
+    device = exact_device(_device_of(trials))
+    x = trials.data.detach().to(device) if trials.equal_lengths else [run.to(device) for run in trials.runs]
     copies = settings.dense_copies if device.type == "cpu" else max(settings.dense_copies, _PROXIMAL_COPIES)
     plan.require_memory(device, sum(ranks.gather(len(x))), copies)
     moments = measure(x, plan, ranks)
     with one_thread():
         check_repeats(x)
-    samples = ranks.concatenate(trials.data.detach()) if settings.needs_samples else None
+    samples = ranks.concatenate(x) if settings.needs_samples and isinstance(x, Tensor) else None
     return ESTIMATORS[settings.method](moments, samples, ranks)
+
+
+def _device_of(trials: Trials) -> torch.device:
+    return (trials.data if trials.equal_lengths else trials.runs[0]).device

@@ -1,5 +1,6 @@
 """The options that ``fit``, ``path`` and ``MatrixNSModule`` share, checked once."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.rules import RULES
 from torchmgm._base.validation import Names, check_choice, check_count, check_number, mode_index, mode_label
 from torchmgm._data.trials import Trials
+from torchmgm._moments.band import Band
 from torchmgm._moments.plan import CHEAP_MODE, SHORTEST_RUN, Plan, no_time_graph
 from torchmgm._moments.record import Moments
 from torchmgm._moments.scaling import SCALES
@@ -182,16 +184,16 @@ class Settings:
         for name in ("lam", "density", "latent"):
             if isinstance(value := getattr(self, name), tuple) and len(value) != order:
                 raise ValueError(f"{name} has {len(value)} values, but the samples have {order} modes")
-        modes = [mode_index(mode, order) for mode in self.modes or range(order)]
+        modes = [mode_index(mode, order) for mode in self.modes or range(1 if self.band else order)]
         if modes != sorted(modes) and tuple in map(type, (self.lam, self.density, self.latent)):
             raise ValueError(
                 "a tuple of lam, density or latent follows the samples' axes, so list modes in that order too"
             )
         return tuple(sorted(set(modes)))
 
-    def plan(self, shape: tuple[int, ...], names: Names, *, for_path: bool = False) -> Plan:
+    def plan(self, shape: tuple[int, ...], names: Names, *, sfreq: float | None = None, for_path: bool = False) -> Plan:
         """Whitening and p-values need every mode, so the unwanted ones come along unless they are large."""
-        wanted = self.wanted_modes(len(shape))
+        wanted, band = self.wanted_modes(len(shape)), self._band(sfreq, len(shape))
         cheap = not for_path and max(shape) <= max(CHEAP_MODE, *(shape[mode] for mode in wanted))
         tested = self.tests_edges or self.sets_aside
         needed = self.whiten or self.method == "flipflop" or self.tests_edges or self.select == "ebic"
@@ -208,9 +210,10 @@ class Settings:
             named_modes=self.modes is not None,
             resampled=self.needs_samples,
             modelled=tuple(mode for mode in wanted if self.of_mode("latent", mode)),
+            band=band,
         )
-        if self.whiten == "ar":
-            return plan.as_series("ar")
+        if self.whiten == "ar" or band is not None:
+            return plan.as_series(plan.whiten)
         is_open = self.whiten == "auto" or (self.tests_edges and not self.whiten)
         return replace(plan, layout="either") if is_open and plan.may_be_series else plan.as_matrix()
 
@@ -221,11 +224,24 @@ class Settings:
         _, shape, _, names = max(held, key=lambda part: part[1])
         aligned = all(part[2] and part[1] == shape for part in held)
         ranks.require_same(trials.names if aligned else trials.names[:-1], "the samples' shape and node names")
-        plan = replace(self.plan(shape, names, for_path=for_path), history=tuple(getattr(trials, "_history", ())))
+        plan = self.plan(shape, names, sfreq=trials.sfreq, for_path=for_path)
+        plan = replace(plan, history=tuple(getattr(trials, "_history", ())))
         count = sum(part[0] for part in parts)
         if shape[-1] >= SHORTEST_RUN and (not aligned or (count == 1 and not plan.takes_one_sample)):
             return plan.as_runs(shape[-1])
         return plan
+
+    def _band(self, known: float | None, order: int) -> Band | None:
+        """``known`` is the sampling rate that the trials carry."""
+        if self.band is None:
+            return None
+        if order != 2:
+            raise ValueError(f"band= needs samples of nodes × time, but these have {order} modes")
+        if (sfreq := self.sfreq or known) is None:
+            raise ValueError("band= needs the sampling rate, which these data do not carry: pass sfreq= in hertz")
+        if known and not math.isclose(sfreq, known, rel_tol=1e-3):
+            raise ValueError(f"sfreq={sfreq:g} contradicts the trials' own sampling rate of {known:g} Hz: leave it out")
+        return Band(*self.band_edges, sfreq)
 
     def resolved(self, moments: Moments) -> "Settings":
         """With what the data decided filled in, so that these settings repeat the fit."""

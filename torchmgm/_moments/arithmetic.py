@@ -49,6 +49,22 @@ def filtered(
     return result
 
 
+def projected(x: Tensor, start: int, basis: Tensor) -> Tensor:
+    """``(n, p, k)`` complex: the products of ``(n, p, q)``, from time ``start`` on, with ``(k, length)`` waves."""
+    parts = torch.view_as_real(basis).mT.flatten(0, 1)
+    if kernels := _kernels_for(x):
+        products = parts.new_zeros(*x.shape[:2], len(parts))
+        kernels.project_rows(x.numpy(), start, parts.contiguous().numpy(), products.numpy())
+    else:
+        products = x[..., start : start + basis.shape[1]].double() @ parts.T
+    return torch.view_as_complex(products.unflatten(-1, (len(basis), 2)))
+
+
+def mean_squares(x: Tensor) -> Tensor:
+    """Along the last axis."""
+    return torch.linalg.vector_norm(x, dim=-1).square() / x.shape[-1]
+
+
 def outer_products(x: Tensor) -> Tensor:
     """``x @ x.mH`` for ``(n, p, m)``."""
     if x.shape[1] > _MOST_NODES or x.shape[2] < 128 or not (kernels := _kernels_for(x)):

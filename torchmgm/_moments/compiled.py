@@ -67,19 +67,35 @@ def outer_products(x: Array, out: Array) -> None:
         for start in range(0, x.shape[2], _TILE):
             for row in range(0, nodes, 4):
                 for column in range(0, min(row + 4, nodes), 2):
-                    _add_tile(x[sample], row, column, start, product)
+                    _add_tile(x[sample], row, x[sample], column, start, start + _TILE, product)
         for row in range(nodes):
             for column in range(row):
                 product[column, row] = product[row, column]
 
 
+@kernel
+def project_rows(x: Array, start: int, waves: Array, out: Array) -> None:
+    """Add the products of ``(n, p, q)``, from time ``start`` on, with ``(k, length)`` waves onto ``(n, p, k)``."""
+    length = waves.shape[1]
+    rows = np.zeros((4, length))
+    for sample in range(len(x)):
+        for first in range(0, x.shape[1], 4):
+            count = min(4, x.shape[1] - first)
+            for node in range(count):
+                row, copy = x[sample, first + node, start:], rows[node]
+                for time in range(length):
+                    copy[time] = row[time]
+            for wave in range(0, len(waves), 2):
+                _add_tile(rows[:count], 0, waves, wave, 0, length, out[sample, first:])
+
+
 @helper
-def _add_tile(x: Array, row: int, column: int, start: int, out: Array) -> None:
-    """Four rows by two columns: eight sums that stay in registers. Past the last node, it repeats that one."""
-    last, span = len(x) - 1, slice(start, start + _TILE)
+def _add_tile(x: Array, row: int, y: Array, column: int, start: int, stop: int, out: Array) -> None:
+    """Four rows of ``x`` by two of ``y``: eight sums that stay in registers. Past the last row, it repeats that."""
+    last, span = len(x) - 1, slice(start, stop)
     a, b = x[row][span], x[min(row + 1, last)][span]
     c, d = x[min(row + 2, last)][span], x[min(row + 3, last)][span]
-    u, v = x[column][span], x[min(column + 1, last)][span]
+    u, v = y[column][span], y[min(column + 1, len(y) - 1)][span]
     au = av = bu = bv = cu = cv = du = dv = 0.0
     for time in range(len(a)):
         au += a[time] * u[time]
@@ -93,5 +109,5 @@ def _add_tile(x: Array, row: int, column: int, start: int, out: Array) -> None:
     for down, (first, second) in enumerate(((au, av), (bu, bv), (cu, cv), (du, dv))):
         if row + down <= last:
             out[row + down, column] += first
-            if column < last:
+            if column + 1 < len(y):
                 out[row + down, column + 1] += second

@@ -44,6 +44,12 @@ def check_variation(cells: CellMoments, names: Names | None, *, warn_of_cells: b
         warn(f"constant across samples, and so treated as zero: the cells {listed}")
 
 
+def require_variation(variation: Tensor, count: int, where: str) -> None:
+    if not variation.any():
+        across = "" if count == 1 else f" or across the {count} samples"
+        raise ValueError(f"every cell is constant {where}{across}, so there is no graph to learn")
+
+
 def name_constant_nodes(constant: Tensor, mode: int, names: Names | None, where: str) -> None:
     if nodes := constant.nonzero()[:, 0].tolist():
         listed = shorten(names[mode][node] if names else node for node in nodes)

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchmgm._base.matrices import node_scales
 from torchmgm._base.ranks import Ranks
 from torchmgm._base.threads import map_threads, threads_for_pieces
-from torchmgm._base.validation import split_samples
 from torchmgm._moments import diagnostics
 from torchmgm._moments.arithmetic import filtered
 from torchmgm._moments.blocks import BlockProducts
@@ -17,6 +16,7 @@ from torchmgm._moments.cells import Survey
 from torchmgm._moments.plan import Plan
 from torchmgm._moments.record import Moments
 from torchmgm._moments.series import SeriesModel, SeriesTransform, TimeView
+from torchmgm._moments.spectra import require_enough
 from torchmgm._moments.whitening import concentration, fit_whitener
 
 _CHUNK = 2**18  # numbers, so that a chunk stays in the cache from one step to the next
@@ -37,7 +37,7 @@ class _Sums:
             weights = blocks.update(stacked)
             if self._model.levelling.evoked is not None:
                 total, weight = self._mean((mode, place), stacked.shape[1:])
-                total.view(-1).addmv_(stacked.flatten(1).T, weights)
+                total.view(-1).addmv_(stacked.flatten(1).T, weights.to(total.dtype))
                 weight += weights.sum()
 
     def absorb(self, other: "_Sums") -> None:
@@ -47,28 +47,30 @@ class _Sums:
             for own_part, part in zip(self._mean(key, parts[0].shape), parts, strict=True):
                 own_part += part
 
-    def products_of_means(self, mode: int, ranks: Ranks) -> Tensor | float:
+    def products_of_means(self, mode: int, ranks: Ranks) -> Tensor:
         """The plain mean spreads an artefact over every run, and taking off the weighted one undoes that."""
         means = [self.means[key] for key in sorted(self.means) if key[0] == mode]
-        return sum(ranks.sum_(total) @ total.T / ranks.sum_(weight) for total, weight in means)
+        products = (ranks.sum_(total) @ total.mH / ranks.sum_(weight) for total, weight in means)
+        return sum(products, torch.zeros_like(self._model.residuals[mode]))
 
     def _mean(self, key: tuple[int, int], shape: torch.Size) -> tuple[Tensor, Tensor]:
         if key not in self.means:
-            self.means[key] = self._model.level.new_zeros(shape), self._model.level.new_zeros(())
+            self.means[key] = self._model.residuals[0].new_zeros(shape), self._model.level.new_zeros(())
         return self.means[key]
 
 
 class FilterPass:
     def __init__(self, plan: Plan, model: SeriesModel) -> None:
         self._plan, self._model = plan, model
-        self._seen = self._points = 0
+        self._seen, self._points = 0, 0.0
         self._sums = [_Sums(model)]
 
     def update(self, batch: Tensor) -> None:
         model, nodes = self._model, max(self._plan.shape[:-1])
         self._seen += len(batch)
-        self._points += len(batch) * max(batch.shape[-1] - model.order - model.levelling.centres, 0)
-        chunks = split_samples(batch, _CHUNK // max(1, nodes // batch.shape[-1]))
+        self._points += len(batch) * model.observations(batch.shape[-1])
+        kept = max(model.observations(batch.shape[-1]), nodes)  # for each node, in a block or in its Gram matrix
+        chunks = batch.split(max(1, int(_CHUNK / kept / math.prod(batch.shape[1:-1]))))
         pieces = [each for chunk in chunks for each in enumerate(model.innovations(chunk))]
         threads = max(1, min(threads_for_pieces(batch, nodes), len(pieces)))
         self._sums += [_Sums(model) for _ in range(threads - len(self._sums))]
@@ -83,25 +85,29 @@ class FilterPass:
         plan, model = self._plan, self._model
         seen, points = map(sum, zip(*ranks.gather((self._seen, self._points)), strict=True))
         diagnostics.check_same_count(seen, model.count)
-        grams, sizes, rescalings, dependent = {}, {}, {}, []
+        grams, sizes, excess, rescalings, dependent = {}, {}, {}, {}, []
         sums, *others = self._sums
         for other in others:
             sums.absorb(other)
         for mode, blocks in enumerate(sums.blocks):
             blocks.share(ranks)
-            gram = blocks.gram() - sums.products_of_means(mode, ranks) / blocks.weighted_points
-            diagnostics.require_finite(gram)
-            varies = gram.diagonal() > model.noise[mode]
+            shared = sums.products_of_means(mode, ranks)
+            gram = blocks.gram() - shared / blocks.weighted_points
+            diagnostics.require_finite(gram.real)
+            varies = gram.diagonal().real > model.noise[mode]
             gram = gram * varies.outer(varies)
-            sizes[mode] = blocks.effective_size(points * model.unshared * model.worth[mode], model.unshared)
+            expected = points * model.unshared * model.worth[mode]
+            sizes[mode], excess[mode] = blocks.worth(expected, model.unshared, shared)
+            if plan.band is not None:
+                require_enough(plan.band, sizes[mode], int(varies.sum()))
             if mode in plan.wanted:
                 diagnostics.name_constant_nodes(~varies, mode, plan.names, "along time")
                 observations = points * model.unshared * math.prod(plan.shape[:-1]) / len(gram)
                 if observations >= len(gram) and diagnostics.check_rank(gram, varies, mode, plan):
                     dependent.append(mode)
             rescalings[mode] = _rescaling(gram, plan, model.power)
-            grams[mode] = gram * rescalings[mode].outer(rescalings[mode])
-        return Moments(plan, model.count, SeriesTransform(model, rescalings), grams, sizes, tuple(dependent))
+            grams[mode] = (gram + gram.mH) / 2 * rescalings[mode].outer(rescalings[mode])
+        return Moments(plan, model.count, SeriesTransform(model, rescalings), grams, sizes, tuple(dependent), excess)
 
 
 class TimePass:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_scales
 from torchmgm._moments import autoregression, diagnostics
-from torchmgm._moments.arithmetic import filtered, outer_products
-from torchmgm._moments.blocks import BlockProducts
-from torchmgm._moments.pilot import Stretch
+from torchmgm._moments.arithmetic import filtered, mean_squares, outer_products
+from torchmgm._moments.blocks import BlockProducts, ceiling_of
+from torchmgm._moments.pilot import Stretch, common_length, rounding_power
 from torchmgm._moments.plan import LONGEST_DENSE, SHORT, Plan
 from torchmgm._moments.runs import Runs
-from torchmgm._moments.scaling import NEAR_NULL, ROUNDING, multiply_leading, multiply_others, unfold
+from torchmgm._moments.scaling import NEAR_NULL, multiply_leading, multiply_others, unfold
 from torchmgm._moments.series import Levelling, SeriesModel
 from torchmgm._moments.whitening import concentration, residual_maker, symmetric_whitener
 
@@ -43,14 +43,14 @@ class Sample:
     @cached_property
     def power(self) -> Tensor:
         """``(k, p, ...)``."""
-        return _mean_squares(self.values)
+        return mean_squares(self.values)
 
     @cached_property
     def shares(self) -> Tensor:
         """``(k, 1, ...)`` factors that even out the stretches, so that no artefact speaks for all."""
         rows = self.power.reshape(*self.power.shape[:2], -1).mean(2)
         power = (rows / rows.mean(0).clamp(min=1e-300)).mean(1)
-        return (2 * _typical(power) / power).clamp(max=1).sqrt().view(-1, *[1] * (self.values.ndim - 1))
+        return (ceiling_of(power) / power).clamp(max=1).sqrt().view(-1, *[1] * (self.values.ndim - 1))
 
     @cached_property
     def evened(self) -> Tensor:
@@ -124,10 +124,6 @@ class Sample:
         return multiply_others(self.values, self.metrics, mode).movedim(mode + 1, 1).flatten(2)
 
 
-def _mean_squares(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values, dim=-1).square() / values.shape[-1]
-
-
 def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Plan, SeriesModel | None]:
     """The plan with its layout and its whitener decided, and for series their model."""
     raw, levelling = _levelled(plan, runs, margins)
@@ -151,7 +147,7 @@ def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -
         sample.metrics,
         sample.residuals,
         sample.worth(length),
-        [2 * _typical(_powers(sample, mode)) for mode in range(plan.time) if weighs],
+        [ceiling_of(_powers(sample, mode)) for mode in range(plan.time) if weighs],
         _LONGEST_BLOCK if runs.count >= _MANY_RUNS else min(max(math.ceil(block), _SHORTEST_BLOCK), _BLOCK),
         sample.noise,
         raw.power.mean().item(),
@@ -164,7 +160,7 @@ def settle(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -
 def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
     """As :meth:`Sample.worth`, for samples that are scaled cell by cell and keep their own offsets."""
     values, levels = (torch.stack([getattr(each, part) for each in stretches]) for part in ("values", "level"))
-    sample = Sample(values - levels, _rounding(values))
+    sample = Sample(values - levels, rounding_power(values))
     offsets = multiply_leading(levels * sample.shares, sample.metrics).square().mean().item()
     share = offsets / (offsets + sample.series.square().mean().item())
     worths = []
@@ -172,7 +168,7 @@ def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
         blocks, points = BlockProducts(sample.residuals[mode]), len(values) * values.shape[-1]
         blocks.update(sample.stacked(mode))
         spread = math.prod(sample.concentrations) / sample.concentrations[mode]
-        within = points / blocks.effective_size(worth * points)
+        within = points / blocks.worth(worth * points)[0]
         # The other modes are not decorrelated here, as they are in the sample.
         plain = math.prod(concentration(gram) for other, gram in enumerate(sample.grams) if other != mode)
         worths.append(1 / (plain * ((1 - share) ** 2 * within / spread + share**2 * length)))
@@ -181,9 +177,9 @@ def worth_of_scaled(stretches: Sequence[Stretch], length: int) -> list[float]:
 
 def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None) -> tuple[Sample, Levelling]:
     """The pilot with what is not signal taken out, and the way to do that to every run."""
-    stretches, length = _common_length(runs.stretches)
-    values = torch.stack([each.values[..., :length] for each in stretches])
-    noise, levelling = _rounding(values), Levelling(plan.scale != "none", margins=margins)
+    stretches, values = common_length(runs.stretches)
+    length = values.shape[-1]
+    noise, levelling = rounding_power(values), Levelling(plan.scale != "none", margins=margins)
     if levelling.centres:
         values -= torch.stack([each.level for each in stretches])
     if levelling.centres and runs.mean is not None:
@@ -199,23 +195,8 @@ def _levelled(plan: Plan, runs: Runs, margins: Callable[[Tensor], Tensor] | None
     return sample.steadied(), levelling
 
 
-def _common_length(stretches: Sequence[Stretch]) -> tuple[list[Stretch], int]:
-    """The stretches that keep the most points when all are cut to one length."""
-    lengths = sorted((each.length for each in stretches), reverse=True)
-    _, length = max((count * length, length) for count, length in enumerate(lengths, start=1))
-    return [each for each in stretches if each.length >= length], length
-
-
-def _rounding(values: Tensor) -> list[Tensor]:
-    size = _mean_squares(values)
-    diagnostics.require_finite(size)
-    return [(10 * ROUNDING) ** 2 * unfold(size, mode).mean(1) for mode in range(values.ndim - 2)]
-
-
 def _varying(sample: Sample, count: int) -> Sample:
-    if not sample.grams[0].any():
-        where = "along time" if count == 1 else f"along time or across the {count} samples"
-        raise ValueError(f"every cell is constant {where}, so there is no graph to learn")
+    diagnostics.require_variation(sample.grams[0], count, "along time")
     return sample
 
 
@@ -314,10 +295,4 @@ def _dependence(gram: Tensor, size: float) -> tuple[float, float]:
 
 def _powers(sample: Sample, mode: int) -> Tensor:
     stacked = sample.residuals[mode] @ sample.stacked(mode)
-    return _mean_squares(stacked).sum(1)
-
-
-def _typical(powers: Tensor) -> float:
-    """Of the stretches that are neither flat nor full of artefacts."""
-    live = powers[powers > 1e-20 * powers.max()]
-    return live.quantile(0.25, interpolation="lower").item() if len(live) else 1.0
+    return mean_squares(stacked).sum(1)

@@ -5,6 +5,7 @@ stretches are drawn under any order of samples or nodes, any units, any batching
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +13,13 @@ import torch
 from torch import Tensor
 
 from torchmgm._base.ranks import Ranks
-from torchmgm._moments.arithmetic import time_means
-from torchmgm._moments.plan import LONGEST_DENSE
+from torchmgm._moments import diagnostics
+from torchmgm._moments.arithmetic import mean_squares, time_means
+from torchmgm._moments.plan import LONGEST_DENSE, Plan
+from torchmgm._moments.scaling import ROUNDING, unfold
 
 _NUMBERS, _POINTS, _FEWEST = 2**17, 2048, 4  # a pilot has at least this many numbers, time points and stretches
+_MOST_NUMBERS = 2**22
 _MIXERS = np.random.default_rng(0).integers(2**63, size=65, dtype=np.uint64) * 2 + 1
 
 
@@ -37,14 +41,20 @@ class Stretch:
 
 
 class Pilot:
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, plan: Plan) -> None:
+        shape, self._band = plan.shape, plan.band
         self._points = max(_POINTS, _NUMBERS // math.prod(shape[:-1]), min(16 * max(shape[:-1]), 2 * _POINTS))
+        if plan.band is not None:  # a few coefficients for each node, if they are not too dear
+            self._points = max(self._points, min(round(3 * shape[0] * plan.band.spacing), _MOST_NUMBERS // shape[0]))
         self._kept: list[Stretch] = []
         self._highest = 2**64
 
     def update(self, batch: Tensor) -> None:
         pieces = 1 if batch.shape[-1] <= LONGEST_DENSE else 2 * batch.shape[-1] // LONGEST_DENSE
+        pieces = self._band.segments(batch.shape[-1]) if self._band else pieces
         length = batch.shape[-1] // pieces
+        if self._band and not self._band.bins(length):
+            return
         stretches = batch.unfold(-1, length, length)[..., :pieces, :]
         keys = _keys(stretches.flatten(1, -3))
         lowest = np.argsort(keys, axis=None)[: max(_FEWEST, math.ceil(self._points / length))]
@@ -52,7 +62,7 @@ class Pilot:
         for sample, piece in (divmod(int(index), pieces) for index in lowest if keys.flat[index] < self._highest):
             if sample not in levels:
                 levels[sample] = time_means(batch[sample, None])[0]
-            values = stretches[sample, ..., piece, :].to(torch.float64, copy=True)
+            values = stretches[sample, ..., piece, :].clone()
             self._kept.append(Stretch(int(keys[sample, piece]), piece * length, values, levels[sample]))
         self._trim()
 
@@ -69,6 +79,21 @@ class Pilot:
         if len(self._kept) >= (count := max(int(enough), _FEWEST)):
             del self._kept[count:]
             self._highest = self._kept[-1].key
+
+
+def common_length(stretches: Sequence[Stretch]) -> tuple[list[Stretch], Tensor]:
+    """The stretches that keep the most points when all are cut to one length, and their values in float64."""
+    lengths = sorted((each.length for each in stretches), reverse=True)
+    _, length = max((count * length, length) for count, length in enumerate(lengths, start=1))
+    kept = [each for each in stretches if each.length >= length]
+    return kept, torch.stack([each.values[..., :length] for each in kept]).double()
+
+
+def rounding_power(values: Tensor) -> list[Tensor]:
+    """For each mode of stretches but the last, each node's power that may be only rounding."""
+    size = mean_squares(values)
+    diagnostics.require_finite(size)
+    return [(10 * ROUNDING) ** 2 * unfold(size, mode).mean(1) for mode in range(values.ndim - 2)]
 
 
 def _keys(stretches: Tensor) -> np.ndarray:

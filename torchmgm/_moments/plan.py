@@ -8,6 +8,7 @@ import torch
 from torchmgm._base.memory import require_memory
 from torchmgm._base.threads import FEW_NODES
 from torchmgm._base.validation import Names, mode_label
+from torchmgm._moments.band import Band
 
 SHORTEST_RUN = 8
 SHORTEST_SERIES = 32  # fewer points cannot show that they are a stationary series
@@ -15,18 +16,6 @@ LONGEST_DENSE = 1024  # points, beyond which "auto" does not weigh the dense whi
 SHORT = 128  # points, up to which the dense whitener is cheap
 _LIGHT = 5e8  # multiplications
 CHEAP_MODE = 2048  # nodes, up to which an unwanted mode is squared for the sake of p-values
-
-
-@dataclass(frozen=True)
-class Band:
-    """Frequencies in hertz."""
-
-    low: float
-    high: float
-    sfreq: float
-
-    def __str__(self) -> str:
-        return f"{self.low:g}–{self.high:g} Hz"
 
 
 @dataclass(frozen=True)

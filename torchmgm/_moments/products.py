@@ -22,7 +22,7 @@ class ProductPass:
     def __init__(self, plan: Plan, survey: Survey, transform: Transform, before: Moments | None, last: bool) -> None:
         self._is_last = last
         self._plan, self._survey, self._transform, self._before = plan, survey, transform, before
-        self._pilot = Pilot(plan.shape) if plan.leaves_out_series else None
+        self._pilot = Pilot(plan) if plan.leaves_out_series else None
         self._seen = 0
         self._sums: dict[tuple[str, int], Tensor] = {}
 

@@ -1,7 +1,7 @@
 """What the passes leave."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -57,6 +57,7 @@ class Moments:
         effective_sizes: the independent observations that each Gram matrix is worth. Each depends on
             all the other modes, so there are none if the plan left one out that is no long series.
         dependent: the wanted modes whose nodes are linearly dependent.
+        excess: for series and bands, ``(p, p)`` factors of at least 1 on the variance of each pair's test.
     """
 
     plan: Plan
@@ -65,6 +66,7 @@ class Moments:
     grams: Mapping[int, Tensor]
     effective_sizes: Mapping[int, float]
     dependent: tuple[int, ...]
+    excess: Mapping[int, Tensor] = field(default_factory=dict)
 
     def units(self, mode: int) -> Tensor:
         """``(p,)``: a pattern of ones in the data's own units, as the mode's Gram matrix sees it."""

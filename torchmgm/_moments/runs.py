@@ -26,7 +26,7 @@ class Runs:
 class RunPass:
     def __init__(self, plan: Plan, batch: Tensor) -> None:
         self._count = self._points = 0
-        self._pilot = Pilot(plan.shape)
+        self._pilot = Pilot(plan)
         self._levels = batch.new_zeros((*plan.shape[:-1], 1), dtype=torch.float64)
         self._total = batch.new_zeros(plan.shape, dtype=torch.float64) if plan.aligned else None
 

@@ -80,6 +80,10 @@ class SeriesModel:
     def unshared(self) -> float:
         return 1.0 if self.levelling.evoked is None else 1 - 1 / self.count
 
+    def observations(self, length: int) -> float:
+        """The points that a run gives."""
+        return max(length - self.order - self.levelling.centres, 0)
+
     def spans(self, length: int) -> list[slice]:
         """A run's blocks, of near equal lengths, each with the past that the filter needs."""
         points = length - self.order
@@ -116,7 +120,7 @@ class SeriesTransform:
 
     def scaling(self, x: Tensor) -> Tensor:
         """The levelled samples, free of the rows' units."""
-        factors = self.model.metrics[0].norm(dim=0)
+        factors = torch.linalg.vector_norm(self.model.metrics[0], dim=0)
         return self.model.levelling(x) * factors.view(-1, *[1] * (x.ndim - 2))
 
     def fibres(self, x: Tensor, mode: int) -> Tensor:
@@ -135,7 +139,7 @@ class SeriesTransform:
         fibres = self.fibres(x, mode)
         if mode in self.rescalings:
             fibres = fibres * self.rescalings[mode][:, None]
-        return fibres @ fibres.T / max(fibres.shape[1], 1)
+        return fibres @ fibres.mH / max(fibres.shape[1], 1)
 
     def units(self, mode: int) -> Tensor:
         return self.rescalings[mode]

@@ -13,6 +13,7 @@ from torchmgm._moments.plan import SHORTEST_RUN, Plan
 from torchmgm._moments.runs import RunPass
 from torchmgm._moments.scaling import has_own_cell_scales
 from torchmgm._moments.series import SeriesModel
+from torchmgm._moments.spectra import band_model
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,17 @@ class SurveyPass:
         if plan.layout != "matrix" and any(ranks.gather(self._runs is None)):
             return Findings(plan)
         cells = self._cells.across(ranks) if self._cells and plan.aligned else None
-        model = None
+        model: SeriesModel | None = None
         if plan.layout == "matrix":
             assert self._cells is not None
             self._cells.check_ranks_differ(ranks)
         else:
             assert self._runs is not None
             runs = self._runs.finish(ranks, aligned=plan.aligned)
-            if cells and plan.is_short and has_own_cell_scales(cells):
+            if plan.band is not None:
+                plan.band.require_resolved(plan.shape[-1])
+                model = band_model(plan.band, runs)
+            elif cells and plan.is_short and has_own_cell_scales(cells):
                 plan = plan.as_matrix()
             else:
                 plan, model = layout.settle(plan, runs, self._margins)

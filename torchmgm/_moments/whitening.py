@@ -157,12 +157,12 @@ def _shrinkage(correlation: Tensor, effective_size: float) -> float:
     """Ledoit and Wolf's weight: the share of the off-diagonal energy that is sampling noise."""
     nodes = _varying(correlation)
     noise = nodes * (nodes - 1) / effective_size
-    energy = correlation.square().sum().item() - nodes
+    energy = correlation.abs().square().sum().item() - nodes
     return max(noise / energy, _MIN_SHRINKAGE) if energy > noise else 1.0
 
 
 def concentration(gram: Tensor) -> float:
-    return (torch.linalg.vector_norm(gram) / gram.trace()).item() ** 2
+    return (torch.linalg.vector_norm(gram) / gram.trace().real).item() ** 2
 
 
 def _concentrations(grams: Sequence[Tensor], whiteners: Sequence[ModeWhitener]) -> list[float]:

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 
+from torchmgm._moments.band import Band
 from torchmgm._moments.cells import Survey
 from torchmgm._moments.margins import Margins
 from torchmgm._moments.passes import Passes
-from torchmgm._moments.plan import Band, Plan
+from torchmgm._moments.plan import Plan
 from torchmgm._moments.record import Moments, Transform
 from torchmgm._moments.scaling import CellMoments, Scaling
 from torchmgm._moments.series import Levelling, SeriesModel, SeriesTransform, TimeView
+from torchmgm._moments.spectra import BandModel
 from torchmgm._moments.whitening import DenseWhitener, ModeWhitener, first_whitener
 from torchmgm._storage.formats import Tree
 
@@ -17,6 +19,7 @@ _PLAN = ("shape", "modes", "scale", "whiten", "names", "wanted")
 _LATER_PLAN = ("layout", "aligned", "tested", "ranked", "named_modes", "resampled", "modelled", "history")
 _LEVELLING = ("centres", "evoked", "spread")
 _MODEL = ("taps", "metrics", "residuals", "worth", "ceilings", "block", "noise", "power", "count", "level")
+_SPECTRUM = ("frequencies", "gains", "levels")
 _TIME_VIEW = ("offset", "mask", "matrices")
 _WHITENER = ("matrix", "shrinkage", "leverage", "error")
 _BAND = ("low", "high", "sfreq")
@@ -36,7 +39,7 @@ def pack_passes(passes: Passes) -> Tree:
         "cells": survey and _pack(survey.cells, ("count", "mean", "squares")),
         "scaling": scaling and _pack(scaling, ("offset", "factor")),
         "suspects": survey.suspects if survey else (),
-        "series": model and _pack(model.levelling, _LEVELLING) | _pack(model, _MODEL),
+        "series": model and _pack(model.levelling, _LEVELLING) | _pack(model, _MODEL + _SPECTRUM * bool(plan.band)),
         "time": transform.time and _pack(transform.time, _TIME_VIEW)
         if isinstance(transform, SeriesTransform)
         else None,
@@ -44,6 +47,7 @@ def pack_passes(passes: Passes) -> Tree:
         "whiteners": [_pack(each, _WHITENER) for each in whitener.modes],
         "grams": dict(latest.grams) if latest else {},
         "rescalings": dict(latest.transform.rescalings) if latest else {},
+        "excess": dict(latest.excess) if latest else {},
         "effective_sizes": dict(latest.effective_sizes) if latest else {},
     }
 
@@ -59,11 +63,14 @@ def unpack_passes(tree: Tree) -> Passes:
         passes.survey = Survey(moments, scaling, tree.get("suspects", tree["dependent"]))
     if series := tree.get("series"):
         levelling = Levelling(**{name: series[name] for name in _LEVELLING}, margins=margins)
-        passes.model = SeriesModel(levelling, **{name: series[name] for name in _MODEL})
+        parts = {name: series[name] for name in _MODEL + _SPECTRUM * bool(band)}
+        parts["taps"] = parts["taps"].cpu()  # a checkpoint may be loaded onto a GPU
+        passes.model = BandModel(levelling, band=band, **parts) if band else SeriesModel(levelling, **parts)
     if tree["grams"]:
         count = (series or cells)["count"]
         transform = _unpack_transform(tree, passes)
-        passes.latest = Moments(plan, count, transform, tree["grams"], tree["effective_sizes"], tree["dependent"])
+        found = tree["grams"], tree["effective_sizes"], tree["dependent"], tree.get("excess", {})
+        passes.latest = Moments(plan, count, transform, *found)
     return passes
 
 
