@@ -49,6 +49,12 @@ def write_long_table(x: np.ndarray, folder: Path) -> Path:
     return folder / "long.csv"
 
 
+def write_wide_table(x: np.ndarray, folder: Path) -> Path:
+    index = pd.MultiIndex.from_product([range(len(x)), range(x.shape[2])], names=["epoch", "time"])
+    pd.DataFrame(np.concatenate(x.swapaxes(1, 2)), index, CHANNELS).to_csv(folder / "wide.csv")
+    return folder / "wide.csv"
+
+
 def write_matrices(x: np.ndarray, folder: Path) -> Path:
     for number, matrix in enumerate(x):
         pd.DataFrame(matrix, CHANNELS).to_csv(folder / f"{number}.csv")
@@ -73,6 +79,7 @@ def write_npy(x: np.ndarray, folder: Path) -> Path:
 WRITERS = {
     "UCI archive": write_uci,
     "Long CSV": write_long_table,
+    "Wide CSV": write_wide_table,
     "Folder of CSV matrices": write_matrices,
     ".fif epochs": write_fif,
     ".mat (v5)": write_mat,

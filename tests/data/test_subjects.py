@@ -90,6 +90,7 @@ def test_subjects_are_picked_from_the_folder_or_the_study(study):
         ("{who}/{what}/trial1.npy", ("s1", "s2")),
         ("{what}/{who}/run-1.npy", ("sub-1", "sub-2")),
         ("{who}_task-{what}_run-1.npy", ("sub-a", "sub-b")),
+        ("{who}/{what}.npy", ("control1", "patient1")),
         ("cohort/{who}/{who}_{what}_01.npy", ("P01", "P02")),
     ],
 )
@@ -165,3 +166,16 @@ def test_a_participants_table_however_it_was_saved(tmp_path, options):
 def test_a_participant_listed_twice_is_refused(write):
     with pytest.raises(ValueError, match="lists a subject more than once: a"):
         read_participants(write("a.csv", "subject,age\na,1\na,2\n"))
+
+
+def test_files_that_a_participants_table_lists_are_subjects(write, tmp_path, x):
+    for name, matrix in zip(("A7", "B2"), x, strict=True):
+        np.savetxt(tmp_path / f"{name}.txt", matrix)
+    write("subjects.csv", "id,age\nB2,30\nA7,40\n")
+    assert_array_equal(load(tmp_path).by_subject()["B2"].data[0], x[1])
+
+
+def test_other_tables_beside_the_subjects_are_announced(study, write):
+    write("atlas/labels.txt", "Fz\nCz\nPz\n")
+    with pytest.warns(DataWarning, match=r"no subject's data \(1\): labels\.txt"):
+        assert load(study).subjects == SUBJECTS

@@ -2,13 +2,13 @@
 
 import hashlib
 import http.client
-import os
 import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
 
 from tqdm.auto import tqdm
 
+from torchmgm._base.caches import user_cache
 from torchmgm._base.files import atomic_write
 
 UCI_URL = "https://archive.ics.uci.edu/ml/machine-learning-databases/eeg-mld/smni_eeg_data.tar.gz"
@@ -17,10 +17,7 @@ UCI_SHA256 = "6dcd345d6afcb64f939558c7c72887fe0f4b93c0f0580f6e9a96a1046b265c28"
 
 def default_cache() -> Path:
     """Where the small set is kept unless the user names a file."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    if not cache.is_absolute():  # the XDG specification says to ignore a relative path
-        cache = Path.home() / ".cache"
-    return cache / "torchmgm" / "smni_eeg_data.tar.gz"
+    return user_cache() / "smni_eeg_data.tar.gz"
 
 
 def download_uci(target: Path, *, url: str = UCI_URL, sha256: str = UCI_SHA256, timeout: float = 30.0) -> Path:

@@ -75,13 +75,13 @@ def _labelled(block: Block, entry: Entry) -> Block:
     if entry.subject and not any(block.subjects):
         block = replace(block, subjects=[entry.subject] * count)
     if entry.condition:
-        tags = (dict.fromkeys(filter(None, (entry.condition, own))) for own in block.conditions or [""] * count)
+        stated = block.conditions if set(block.conditions) - {"1"} else [""] * count  # MNE's code for no event
+        tags = (dict.fromkeys(filter(None, (entry.condition, own))) for own in stated)
         block = replace(block, conditions=list(map("/".join, tags)))
-    return (
-        replace(block, numbers=[stem])
-        if count == 1 and not entry.alone and is_summary(stem) and stem.lower() != "all"
-        else block
-    )
+    is_mean = (
+        count == 1 and not entry.alone and is_summary(stem) and stem.lower() != "all"
+    )  # all.csv is all of the data
+    return replace(block, numbers=[stem]) if is_mean else block
 
 
 def _read_member(member: Member, assembler: Assembler, alone: bool) -> Iterator[Block | Matrix]:

@@ -21,6 +21,7 @@ _NO_SUBJECT = re.compile(
     rf"{_COUNTER}|(task|cond|condition)([-_ ].*|\d*)|rest|train|test|i?eeg|meg|func", re.IGNORECASE
 )
 _NO_CONDITION = re.compile(rf"(?<![a-z])({_COUNTER}|i?eeg|meg|func|raw|epo|[a-z]?\d+)(?![a-z])", re.IGNORECASE)
+_ABOUT = re.compile(r"subjects|participants|pheno|demograph|covariates|groups|info|meta", re.IGNORECASE)
 _UCI_TRIAL = re.compile(r".*\.rd\.\d+(\.gz)?", re.IGNORECASE)
 
 
@@ -48,14 +49,20 @@ def find_entries(folder: Path) -> list[Entry]:
     if bids.root_of(folder) and (data := _of_bids(folder, files)):
         files = data
     files = [path for path in files if not (header_of(path) or is_later_part(path) or bids.is_sidecar(path))]
-    files = [path for path in files if not is_documentation(path.name) and not is_participants(path.name)]
-    files, is_read_whole = _one_kind(folder, _without_participants(folder, files))
+    tables, listed = _participants(folder, files)
+    files = [
+        path for path in files if not (path in tables or is_documentation(path.name) or is_participants(path.name))
+    ]
+    files, is_read_whole = _one_kind(folder, files)
     data = [path for path in files if is_read_whole or _is_table(path) or is_archive(path)]
-    subjects = _subjects(folder, data)
+    subjects = _subjects(folder, data, listed)
+    owned = {path: subject for path, subject in subjects.items() if subject}
+    count = len(set(owned.values()))
+    have_folders = count > 1 and all(path.parent != folder for path in owned)
+    if have_folders and len(data) - len(owned) <= count and not any(_UCI_TRIAL.fullmatch(path.name) for path in files):
+        _announce(folder, "files that are no subject's data", [path for path in files if path not in owned])
+        files, subjects = list(owned), owned
     conditions = _conditions(folder, subjects)
-    if len(set(subjects.values()) - {""}) > 1 and (others := [path for path in files if _is_clutter(path, subjects)]):
-        _announce(folder, "files that are not tables or .npy", others)
-        files = [path for path in files if path in subjects or not _is_clutter(path, subjects)]
     return [Entry(path, subjects.get(path, ""), conditions.get(path, ""), is_read_whole) for path in files]
 
 
@@ -70,23 +77,22 @@ def _is_table(path: Path) -> bool:
     return path.name.lower().removesuffix(".gz").endswith((*TABLES, ".npy"))
 
 
-def _is_clutter(path: Path, subjects: dict[Path, str]) -> bool:
-    return path not in subjects and not _UCI_TRIAL.fullmatch(path.name)
-
-
-def _without_participants(folder: Path, files: list[Path]) -> list[Path]:
-    """Under whatever name, a table beside the subjects that lists them is not data."""
-    subjects = {subject_in(parts) or parts[0] for path in files if len(parts := path.relative_to(folder).parts) > 1}
-    subjects |= {subject_in([path.name]) for path in files} - {""}
+def _participants(folder: Path, files: list[Path]) -> tuple[list[Path], set[str]]:
+    """The tables that list the folders or files beside them, under whatever name, and whom they list."""
+    below = [path.parts[len(folder.parts) :] for path in files]
     loose = [path for path in files if path.parent == folder and _is_table(path) and not subject_in([path.name])]
-    if len(subjects) < 2 or len(loose) > len(subjects) + 2:
-        return files
+    names = {subject_in(parts) or parts[0] for parts in below if len(parts) > 1 or subject_in(parts)}
+    if len(names) < 2 or len(loose) > len(names) + 2:  # the data lie loose too, so the table must show by its name
+        names, loose = {_stem(path).name for path in files}, [path for path in loose if _ABOUT.search(path.name)][:3]
+        names -= {_stem(path).name for path in loose}
+    tables, listed = [], set()
     for path in loose:
         with suppress(ValueError, ImportError):
-            listed = set(map(_bare, read_participants(path).index))
-            if 2 * len(listed & set(map(_bare, subjects))) > len(subjects):
-                files = [other for other in files if other != path]
-    return files
+            own = set(map(_bare, read_participants(path).index))
+            if 2 * sum(_bare(name) in own for name in names) > len(names):
+                tables.append(path)
+                listed |= own
+    return tables, listed
 
 
 def _bare(subject: str) -> str:
@@ -96,8 +102,8 @@ def _bare(subject: str) -> str:
 def _one_kind(folder: Path, files: list[Path]) -> tuple[list[Path], bool]:
     """The recordings, unless tables outnumber them; else the tables; else the containers of arrays."""
     recordings = [path for path in files if is_recording(path)]
-    stems = {path.with_name(path.name.partition(".")[0]) for path in recordings}
-    others = [path for path in files if path.with_name(path.name.partition(".")[0]) not in stems]
+    stems = set(map(_stem, recordings))
+    others = [path for path in files if _stem(path) not in stems] if stems else files
     tables = [path for path in others if _is_table(path) or _UCI_TRIAL.fullmatch(path.name)]
     if recordings and len(recordings) >= len(tables):
         twins = [path for path in files if _is_table(path) and path not in recordings and path not in others]
@@ -111,18 +117,25 @@ def _one_kind(folder: Path, files: list[Path]) -> tuple[list[Path], bool]:
     return [path for path in files if path not in recordings and path not in containers], False
 
 
+def _stem(path: Path) -> Path:
+    return path.with_name(path.name.partition(".")[0])
+
+
 def _announce(folder: Path, what: str, paths: list[Path]) -> None:
     if paths:
         warn(f"{folder}: skipped {what} ({len(paths)}): {shorten((path.name for path in paths), 4)}")
 
 
-def _subjects(folder: Path, files: list[Path]) -> dict[Path, str]:
-    """By the usual names of subjects, or else one for each folder."""
+def _subjects(folder: Path, files: list[Path], listed: set[str]) -> dict[Path, str]:
+    """By the usual names of subjects; or else one for each folder, or for each file that is ``listed``."""
     parts = {path: path.relative_to(folder).parts for path in files}
     named = {path: subject_in(each) for path, each in parts.items()}
-    if any(named.values()):
-        return named
+    if any(named.values()):  # beside patient1, control1 is a subject too
+        heads = {path: each[0].partition(".")[0] for path, each in parts.items()}
+        return {path: name or (heads[path] if re.search(r"\d$", heads[path]) else "") for path, name in named.items()}
     level = _subject_level([each[:-1] for each in parts.values()])
+    if level is None and any(_bare(_stem(path).name) in listed for path in files):
+        return {path: _stem(path).name for path in files}
     own = subject_in([folder.absolute().name, ""])
     return {path: own if level is None else each[level] for path, each in parts.items()}
 

@@ -11,10 +11,10 @@ from torchmgm._base.validation import shorten
 from torchmgm._base.warnings import warn
 from torchmgm._readers.assembly.nodes import is_total
 from torchmgm._readers.options import Options
+from torchmgm._readers.text.edges import has_units_row
 from torchmgm._readers.text.files import open_sheet
 from torchmgm._readers.text.headers import plain_title
 from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_missing, is_number
-from torchmgm._readers.text.tables import has_units_row
 
 _IDENTIFIERS = (
     *("participant id", "subject id", "subjectid", "sub id", "subj id", "subid"),

@@ -52,7 +52,7 @@ def read_folder(folder: Path, options: Options) -> Trials:
     is_study = "" not in by_subject and len(by_subject) > 1
     contents = _contents(by_subject, options, place)
     sample = [item for own in itertools.islice(contents, _SUBJECTS_THAT_SHOW_THE_LAYOUT * is_study) for item in own]
-    if not is_study or any(isinstance(item, Block) and any(item.subjects) for item in sample):
+    if not is_study or any(map(_names_its_subject, sample)):
         assembler = Assembler(place, options)
         return assembler.assemble(read_entries(_chosen(entries, options), assembler), sort=True)
     picked = _picked_subjects(list(by_subject), options, place)
@@ -134,7 +134,16 @@ def _contents(by_subject: dict[str, list[Entry]], options: Options, place: str) 
         tables = [entry for entry in _chosen(entries, options) if not entry.is_read_whole]
         with suppress(ValueError):
             assembler = Assembler(place, replace(options, subject=None, condition=None))
-            yield [item for _, item in find_in(tables, assembler)]
+            items = []
+            for _, item in find_in(tables, assembler):
+                items.append(item)
+                if _names_its_subject(item):
+                    break
+            yield items
+
+
+def _names_its_subject(item: Block | Matrix) -> bool:
+    return isinstance(item, Block) and any(item.subjects)
 
 
 def _matrices(items: list[Block | Matrix]) -> list[Matrix]:

@@ -73,15 +73,16 @@ class Assembler:
         return _to_trials(blocks, subjects, conditions)
 
     def _pick(self, block: Block) -> list[Block]:
-        if not self.options.event and not self._pick_samples(block):
+        samples = None if self.options.event else self._pick_samples(block)  # events bring conditions of their own
+        if samples == []:
             return []
         block = self.without_summary_columns(block)
         pieces, window = cut(block, self.options)
         rows = self._pick_rows(block)
         return [
-            _checked(piece.take(samples, rows, pick_columns(piece.columns, window, piece.place)))
+            _checked(piece.take(own, rows, pick_columns(piece.columns, window, piece.place)))
             for piece in pieces
-            if (samples := self._pick_samples(piece))
+            if (own := samples if piece is block else self._pick_samples(piece))
         ]
 
     def _pick_samples(self, block: Block) -> Indices:
@@ -98,7 +99,8 @@ class Assembler:
         key = (*block.rows, *block.kinds.items(), block.curated)  # thousands of trials share their names
         if key not in self._judged:
             self._judged[key] = not_nodes(block)
-        reasons = self._judged[key]
+        if not (reasons := self._judged[key]):
+            return range(len(block.rows))
         if not (rows := [index for index, name in enumerate(block.rows) if name not in reasons]):
             listing = _listing(reasons)
             raise ValueError(f"every channel of {block.place} is bad or auxiliary: {listing}; pick some with channels=")
@@ -177,6 +179,8 @@ def _order(block: Block) -> tuple[object, ...]:
 def _checked(block: Block) -> Block:
     """A lone matrix is checked here, where its file is still known."""
     for what, names in zip(("row", "column"), block.names, strict=False):
+        if isinstance(names, range):
+            continue
         if len(unique := set(names)) < len(names):
             repeated = [name for name, count in Counter(names).items() if count > 1]
             raise ValueError(f"{block.place} has more than one {what} called {shorten(repeated)}")
@@ -195,7 +199,7 @@ def _to_trials(blocks: list[Block], subjects: list[str], conditions: list[str]) 
     trials = Trials(
         joined(blocks),
         longest.names,
-        {str(name): located[fold(name)] for name in longest.rows if fold(name) in located},
+        {str(name): located[fold(name)] for name in longest.rows if located and fold(name) in located},
         sfreq=longest.sfreq if all(block.sfreq for block in blocks) else None,
         subjects=subjects if any(subjects) else None,
         conditions=conditions if any(conditions) else None,

@@ -1,5 +1,6 @@
 """Which rows are nodes: by the types that the source states, and then by name."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -90,7 +91,7 @@ def is_electrode(name: Name) -> bool:
 
 
 def is_summary(name: Name) -> bool:
-    return isinstance(name, str) and bool(_SUMMARY.fullmatch(_words(name)))
+    return isinstance(name, str) and name != "" and bool(_SUMMARY.fullmatch(_words(name)))
 
 
 def is_total(label: str) -> bool:
@@ -100,13 +101,13 @@ def is_total(label: str) -> bool:
 
 def summaries(names: Sequence[Name]) -> list[Name]:
     """The likes of Mean and Total, unless the names are mostly statistics, as a table of features has."""
-    found: list[Name] = [name for name in names if isinstance(name, str) and is_summary(name)]
-    if not found:
+    if isinstance(names, range) or not (found := [name for name in names if is_summary(name)]):
         return []
     features = sum(bool(_FEATURE.fullmatch(_words(name))) for name in names)
     return [] if 2 * (len(found) + features) > len(names) + (not features) or len(found) == len(names) else found
 
 
+@functools.lru_cache(4096)
 def _words(name: Name) -> str:
     """Clinical systems and headsets put EEG or POL before every name, and the reference after it."""
     return re.sub(r"^(eeg|pol) (?=\D)| (ref|le)$", "", fold(re.sub(r"[\W_]+", " ", str(name))))

@@ -26,14 +26,15 @@ _HEADERS = {
     **dict.fromkeys((".dap", ".rs3", ".cef", ".dpa"), (".cdt", ".dat", "")),
     ".fdt": (".set",),
 }
-_LATER_PART = re.compile(r"(.+)-\d+(\.fif(?:\.gz)?)|.*_split-0*(?:[2-9]|[1-9]\d+)_.*")
+_NUMBERED_FIF = re.compile(r"(.+)-\d+(\.fif(?:\.gz)?)")
+_LATER_SPLIT = re.compile(r"_split-(?!0*1_)\d+_")
 
 
 def is_recording(path: Path) -> bool:
     suffix = path.suffix.lower()
     if path.name.lower().endswith(ENDINGS):
         return path.is_file() or suffix in (".ds", ".mff", ".mefd")
-    if not path.is_file() or (suffix not in _NEIGHBOURS and suffix not in _SIGNATURES) or header_of(path):
+    if (suffix not in _NEIGHBOURS and suffix not in _SIGNATURES) or not path.is_file() or header_of(path):
         return False
     if _neighbour(path, _NEIGHBOURS.get(suffix, ())):
         return True
@@ -48,8 +49,9 @@ def header_of(path: Path) -> Path | None:
 
 def is_later_part(path: Path) -> bool:
     """MNE reads all parts of a split FIF file with the first."""
-    match = _LATER_PART.fullmatch(path.name)
-    return bool(match) and (not match[1] or path.with_name(match[1] + match[2]).exists())  # type: ignore[index]
+    if numbered := _NUMBERED_FIF.fullmatch(path.name):
+        return path.with_name("".join(numbered.groups())).exists()
+    return bool(_LATER_SPLIT.search(path.name))
 
 
 def _neighbour(path: Path, suffixes: tuple[str, ...]) -> Path | None:

@@ -11,8 +11,9 @@ from torchmgm._readers.errors import failures_reported, require
 from torchmgm._readers.formats import PARQUET, WORKBOOKS
 from torchmgm._readers.options import Options
 from torchmgm._readers.text.decoding import decode
+from torchmgm._readers.text.edges import table_from_sheet
 from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_number, read_sheet, sheet_from_cells
-from torchmgm._readers.text.tables import Table, table_from_frame, table_from_sheet
+from torchmgm._readers.text.tables import Table, table_from_frame
 
 
 def open_table(content: bytes, name: str, place: str, options: Options) -> Table:

@@ -3,23 +3,15 @@
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchmgm._base.warnings import warn
-from torchmgm._readers.assembly.nodes import is_summary
-from torchmgm._readers.assembly.times import even_step, seconds_in
-from torchmgm._readers.text.headers import Columns, count_roles, names_an_axis
-from torchmgm._readers.text.sheets import HEAD_LINES, Sheet, is_missing, is_number, is_word, to_float
+from torchmgm._readers.text.sheets import Sheet, is_missing, is_number, is_word
 
-_UNIT = re.compile(
-    r"[(\[]?([kmuµμnpf]?(v|t|hz|volts?)|(micro|milli)volts?|ft/cm|t/m|a\.?u\.?|%|db)[)\]]?", re.IGNORECASE
-)
-_LETTER = re.compile(r"[^\W\deE]")
-_PANDAS_BLANK = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+PANDAS_BLANK = re.compile(r"Unnamed: \d+|__index_level_\d+__")
 
 
 @dataclass(frozen=True)
@@ -109,7 +101,7 @@ def table_from_frame(frame: Any, place: str) -> FrameTable:
         index = pd.DataFrame({at: frame.index.get_level_values(at) for at in levels})
         header = [str(frame.index.names[at] or "") for at in levels] + header
         frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
-    header = ["" if _PANDAS_BLANK.fullmatch(title) else title for title in header]
+    header = ["" if PANDAS_BLANK.fullmatch(title) else title for title in header]
     return FrameTable(place, frame, header, bool(levels) or (any(header) and not header[0]), across=across)
 
 
@@ -123,146 +115,7 @@ def _merely_counts(index: pd.Index) -> bool:
     return isinstance(index, pd.RangeIndex) and index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def table_from_sheet(sheet: Sheet, columns: Columns) -> SheetTable:
-    """The table below any titles, settings and units."""
-    sheet = sheet.without_margin()
-    start = _find_header(sheet, columns)
-    names_roles = start is not None
-    above = sheet.rows(slice(_count_titles(sheet) if start is None else start))
-    sheet = sheet.rows(slice(len(above.cells), None)).trimmed()
-    header, has_index = _header_of_roles(sheet) if names_roles else _edges(sheet)
-    if header is None:
-        if has_index and len(above.cells):  # it could as well be a channel without values
-            warn(f"{above.where(-1)}: skipped {above.cells[-1, 0].strip()!r} as a title")
-        body = sheet if has_index else sheet.with_blank_rows(sheet.lines[0] if len(above.cells) else 0)
-        return SheetTable(body, [""] * sheet.cells.shape[1], has_index)
-    _refuse_data_above(above, sheet)
-    has_units = has_units_row(sheet)
-    body = sheet.rows(slice(1 + has_units, None))
-    if not has_index and not names_roles:
-        body = body.with_blank_rows(sheet.lines[int(has_units)])
-    header = ["" if _PANDAS_BLANK.fullmatch(title) else title.strip().removeprefix("#") for title in header]
-    table = SheetTable(body, header, has_index or not header[0], list(sheet.cells[1]) if has_units else ())
-    return _without_total(table) if names_roles else table
-
-
-def _find_header(sheet: Sheet, columns: Columns) -> int | None:
-    """The row that names most roles, if any names two, or one that the user gave."""
-    words = (
-        [cell for cell in row if not is_number(cell)] if _LETTER.search("".join(row)) else []
-        for row in sheet.cells[:HEAD_LINES]
-    )
-    counts = [count_roles(row, columns) for row in words]
-    return counts.index(max(counts)) if max(counts) >= (1 if columns else 2) else None
-
-
-def _header_of_roles(sheet: Sheet) -> tuple[list[str], bool]:
-    header, body = list(sheet.cells[0]), sheet.rows(slice(1, None))
-    if header[-1].strip():
-        return header, False
-    overlong = [row for row, cell in enumerate(body.cells[:, -1]) if cell.strip()]
-    if len(overlong) == len(body.cells) == len(set(body.cells[:, 0])):
-        return ["", *header[:-1]], True  # R's write.table numbers the lines, in a column without a title
-    raise ValueError(f"{body.where(overlong[0])} has more cells than the header")
-
-
-def _count_titles(sheet: Sheet) -> int:
-    """Lines of words above the table, and settings such as ``Gain,24`` above a full line of names."""
-    rows, width = sheet.cells[: min(HEAD_LINES, len(sheet.cells) - 1)], sheet.cells.shape[1]
-    titles = 0
-    for count, row in enumerate(rows):
-        filled = [cell for cell in row if cell.strip()]
-        is_full = len(filled) >= max(2, width - 1)
-        if is_number(filled[0]) or is_missing(filled[0]) or (is_full and any(map(is_number, filled))):
-            break
-        if is_full and not (len(filled) < width and _is_text(sheet.cells[count + 1, 1:]) and count + 1 < len(rows)):
-            return count
-        titles += titles == count and width > 1 and not any(map(is_number, filled)) and not _is_header(row)
-    return titles
-
-
-def _is_header(row: Sequence[str]) -> bool:
-    """A line with only its corner empty names the columns, however few they are."""
-    return not row[0].strip() and all(cell.strip() for cell in row[1:])
-
-
-def _edges(sheet: Sheet) -> tuple[list[str] | None, bool]:
-    """The first row if it holds names, and whether the first column does."""
-    corner, *top = first = list(sheet.cells[0])
-    left = sheet.cells[1:, 0]
-    left_is_text = _is_text(left)
-    if corner.startswith("#") and not is_missing(corner) and not any(cell.startswith("#") for cell in left):
-        return first, left_is_text or names_an_axis(corner)
-    if names_an_axis(corner):
-        return first, True
-    if not corner.strip():
-        is_labelled = left_is_text or _count_as_names(left, sheet)
-        if _is_text(top) and not is_labelled:
-            raise ValueError(f"{sheet.where(0)}: column 1 has no name, and its values are no index")
-        if left_is_text or _is_text(top) or (is_labelled and _count_as_names(top, sheet)):
-            return first, True
-        return None, False  # the first value is missing
-    if top and not top[-1].strip() and all(cell.strip() for cell in first[:-1]):
-        is_uniform = _is_text(first[:-1]) or all(map(is_number, first[:-1]))
-        if is_uniform and (left_is_text or (_is_text(first[:-1]) and _count_as_names(left, sheet))):
-            return ["", *first[:-1]], True  # R's write.table leaves the corner out
-    has_names = _is_text(top) or any(map(is_summary, top)) or count_roles(top, None) or (not top and is_word(corner))
-    return first if has_names else None, left_is_text
-
-
-def _is_text(cells: Sequence[str] | np.ndarray) -> bool:
-    filled = [cell for cell in cells[:1000] if not is_missing(cell)]
-    return 2 * sum(map(is_word, filled)) > len(filled)
-
-
-def _count_as_names(cells: Sequence[str] | np.ndarray, sheet: Sheet) -> bool:
-    """Whether numbers along an edge are names, as opposed to measurements."""
-    cells = [cell for cell in cells if not is_summary(cell)]
-    if not cells or not all(map(is_number, cells)):
-        return False
-    numbers = np.array(list(map(to_float, cells)))
-    if not np.isfinite(numbers).all():
-        return False
-    rises, inner = bool((np.diff(numbers) > 0).all()), sheet.cells[1:HEAD_LINES, 1:HEAD_LINES].flat
-    if (numbers == numbers.round()).all() and len(set(numbers)) == len(numbers):
-        return rises or not all(to_float(cell).is_integer() for cell in inner if is_number(cell))
-    return rises and (len(numbers) > 4 or numbers[0] == 0 or (len(numbers) > 2 and even_step(numbers) is not None))
-
-
 def _mostly_words(cells: Any) -> bool:
     filled = (text for cell in cells if not pd.isna(cell) and not is_missing(text := str(cell)))
     head = list(itertools.islice(filled, 20))
     return 2 * sum(map(is_word, head)) > len(head)
-
-
-def has_units_row(sheet: Sheet) -> bool:
-    """Under the header, a line without numbers that has a known unit, or else nothing that could be a name."""
-    if len(sheet.cells) < 3 or any(map(is_number, row := [cell.strip() for cell in sheet.cells[1]])):
-        return False
-    pairs = list(zip(row, sheet.cells[2], strict=True))
-    if any(seconds_in(cell) or _UNIT.fullmatch(cell) for cell, below in pairs if is_number(below)):
-        return True
-    labels = [cell for cell, below in pairs if is_word(below)]
-    if all(map(is_missing, row)) or not all(cell in ("", "-") or cell.startswith(("(", "[")) for cell in labels):
-        return False
-    warn(f"{sheet.where(1)}: skipped it as a line of units")
-    return True
-
-
-def _refuse_data_above(above: Sheet, sheet: Sheet) -> None:
-    def pattern(row: Sequence[str]) -> list[tuple[bool, bool]]:
-        return [(bool(cell.strip()), is_number(cell)) for cell in row[: sheet.cells.shape[1]]]
-
-    for index, row in enumerate(above.cells):
-        if any(map(is_number, row)) and pattern(row) == pattern(sheet.cells[-1]):
-            raise ValueError(f"{above.where(index)} looks like data, but stands above the header")
-
-
-def _without_total(table: SheetTable) -> SheetTable:
-    """A spreadsheet's last line of totals leaves most labels empty."""
-    if not len(table) or all(cell.strip() for cell in table.body.cells[-1]):
-        return table
-    if not is_summary(label := next(cell.strip() for cell in table.body.cells[-1] if cell.strip())):
-        return table
-    warn(f"{table.body.where(-1)}: skipped the line {label!r}, which summarises the others")
-    return _without_total(replace(table, body=table.body.rows(slice(-1))))
