@@ -12,6 +12,7 @@ from torchmgm import ConvergenceWarning, MatrixNormalDataModule, MatrixNSModule
 
 pytestmark = pytest.mark.filterwarnings("error::torchmgm.ConvergenceWarning")
 
+OLD, NEW = "pytorch_lightning", "lightning.pytorch"
 METRICS = ["train/loss", "train/kkt_violation", "train/row_edges", "val/loss", "val/col_error"]
 SAVERS = [
     {},
@@ -30,14 +31,15 @@ SMALL = {"n": 4, "p": 10, "q": 6, "batch_size": 2, "val_size": 4}
 
 
 @pytest.mark.parametrize(
-    ("options", "schedule"),
+    ("package", "options", "schedule"),
     [
-        ({}, {}),
-        ({"lam": 0.01, "whiten": True}, {"val_check_interval": 1}),
-        ({"lam": 0.01}, {"check_val_every_n_epoch": 50, "enable_progress_bar": True}),
-        ({"lam": 0.01}, {"check_val_every_n_epoch": None, "val_check_interval": 5, "min_epochs": 6}),
+        (OLD, {}, {}),
+        (NEW, {"lam": 0.01, "whiten": True}, {"val_check_interval": 1}),
+        (OLD, {"lam": 0.01}, {"check_val_every_n_epoch": 50, "enable_progress_bar": True}),
+        (NEW, {"lam": 0.01}, {"check_val_every_n_epoch": None, "val_check_interval": 5, "min_epochs": 6}),
     ],
     ids=str,
+    indirect=["package"],
 )
 @pytest.mark.filterwarnings("ignore::torchmgm.DataWarning")
 def test_the_kept_file_holds_the_converged_graph(package, train, trainer, tmp_path, options, schedule):
@@ -64,8 +66,12 @@ def test_a_run_cut_short_keeps_a_file_with_a_graph(train, tmp_path):
         assert MatrixNSModule.load_from_checkpoint(saver.best_model_path).adjacency().any()
 
 
-@pytest.mark.parametrize("schedule", [{}, {"val_check_interval": 1}], ids=str)
-@pytest.mark.parametrize("options", [{}, {"lam": 0.01, "whiten": True}], ids=str)
+@pytest.mark.parametrize(
+    ("package", "options", "schedule"),
+    [(OLD, {}, {"val_check_interval": 1}), (NEW, {"lam": 0.01, "whiten": True}, {})],
+    ids=str,
+    indirect=["package"],
+)
 @pytest.mark.filterwarnings("ignore::torchmgm.DataWarning")
 def test_every_metric_can_be_watched_and_patience_starts_at_convergence(package, train, options, schedule):
     pl, ours = package

@@ -52,6 +52,8 @@ def test_a_band_takes_the_rate_from_the_trials_and_is_logged(train, trainer, tmp
     assert_same(model, torchmgm.fit(trials, band=(5, 40)))
     assert_same(MatrixNSModule.load_from_checkpoint(next(tmp_path.rglob("*.ckpt"))), model.result())
     assert 0 < trainer().test(model, DataLoader(X), verbose=False)[0]["test/loss"] < 1
+    with pytest.raises(ValueError, match="no regressions to predict with"):
+        trainer().predict(model, data)
 
 
 def test_a_long_recording_from_a_loader_gets_no_time_graph(train):
