@@ -191,3 +191,8 @@ def test_measures_of_each_channel_are_not_times(tmp_path, x):
 def test_a_line_of_unknown_units_is_announced(write):
     with pytest.warns(DataWarning, match="line 2: skipped it as a line of units"):
         assert_array_equal(load(write("a.csv", csv(FRAME).replace("\n", "\nmol,-,kg\n", 1))).data, X[None])
+
+
+def test_a_first_row_without_its_name_does_not_become_the_header_silently(write):
+    with pytest.warns(DataWarning, match="line 1: .*a row whose name is missing"):
+        load(write("a.csv", ",0.3,-0.9,0.1\nCz,0.5,1.5,0.2\nPz,2.5,0.1,0.7\n"))

@@ -95,6 +95,8 @@ def _edges(sheet: Sheet) -> tuple[list[str] | None, bool]:
         is_labelled = left_is_text or _count_as_names(left, sheet)
         if _is_text(top) and not is_labelled:
             raise ValueError(f"{sheet.where(0)}: column 1 has no name, and its values are no index")
+        if left_is_text and all(map(is_number, top)) and not (_count_as_names(top, sheet) or _mostly_rise(top)):
+            warn(f"{sheet.where(0)}: took it as the columns' names, though it may be a row whose name is missing")
         if left_is_text or _is_text(top) or (is_labelled and _count_as_names(top, sheet)):
             return first, True
         return None, False  # the first value is missing
@@ -123,6 +125,11 @@ def _count_as_names(cells: Sequence[str] | np.ndarray, sheet: Sheet) -> bool:
     if (numbers == numbers.round()).all() and len(set(numbers)) == len(numbers):
         return rises or not all(to_float(cell).is_integer() for cell in inner if is_number(cell))
     return rises and (len(numbers) > 4 or numbers[0] == 0 or (len(numbers) > 2 and even_step(numbers) is not None))
+
+
+def _mostly_rise(cells: Sequence[str]) -> bool:
+    """As times do that start again with each trial."""
+    return len(cells) < 2 or bool(np.mean(np.diff(list(map(to_float, cells))) > 0) >= 0.9)
 
 
 def has_units_row(sheet: Sheet) -> bool:
