@@ -64,7 +64,7 @@ def preprocessed(x: np.ndarray, step: str, count: int, places: np.ndarray, rng: 
     if step == "hidden sources":
         return x + x.std() * rng.normal(size=(nodes, count)) @ sources(x, count, rng)
     if step == "baseline":
-        return mne.baseline.rescale(x, np.arange(TIMES), (0, TIMES // 5))
+        return mne.EpochsArray(x, mne.create_info(nodes, 100, "eeg"), tmin=-0.2, baseline=(None, 0)).get_data()
     trends = np.linalg.qr(np.vander(np.linspace(-1, 1, TIMES), count))[0]
     return x - x @ trends @ trends.T
 

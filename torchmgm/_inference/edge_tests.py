@@ -12,6 +12,7 @@ from torchmgm._inference.coherence import coherence_scores
 from torchmgm._solvers import lasso, nodewise
 
 PLENTY = 1.5  # observations for each node, from which the Gram matrix is simply inverted
+_LIKELY = 2.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,17 @@ def benjamini_hochberg(pvalues: Tensor, fdr: float) -> Tensor:
     ranks = torch.arange(1, len(ordered) + 1, dtype=ordered.dtype, device=ordered.device)
     passing = ordered[ordered <= fdr * ranks / len(ordered)]
     return (pvalues <= (passing[-1] if len(passing) else -1)).fill_diagonal_(False)
+
+
+def given_neighbours(tests: EdgeTests, size: float) -> EdgeTests:
+    """The same estimates, conditioned only on likely neighbours: each other node would add noise."""
+    if tests.gram.is_complex() or tests.patterns.numel():
+        return tests
+    correlation = correlation_form(tests.gram).fill_diagonal_(1)
+    coef = lasso.solve_on_support(correlation, tests.z.abs() > _LIKELY, correlation)
+    return (
+        EdgeTests(*_debiased(correlation, coef, size), tests.gram, tests.patterns) if coef.isfinite().all() else tests
+    )
 
 
 def sharpened(gram: Tensor, z: Tensor, size: float) -> Tensor:

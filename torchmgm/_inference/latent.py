@@ -71,7 +71,13 @@ def _gain(larger: Model, smaller: Model) -> float:
 
 
 def _pays(larger: Model, smaller: Model) -> bool:
-    """Where the pairs still differ by more than noise, a direction can gain by bending to the graph itself."""
+    """Where the pairs still differ by more than noise, a direction can gain by bending to the graph itself.
+
+    It can also fit anything if there are hardly more pairs outside the graph than it has numbers to choose.
+    """
+    nodes, count = len(larger.matrix), larger.directions
+    if larger.fit.spare_pairs < count * (2 * nodes - count + 1):
+        return False
     return _gain(larger, smaller) > 1 + min(1.5, 3 * math.log(larger.fit.width))
 
 

@@ -32,6 +32,7 @@ class Split:
         scores: each pair's entry of ``graph`` in standard errors, as if that pair had not been fitted.
         width: of the scores' noise. It is above 1 while the term is too small, and in real data, where no
             pair is exactly zero.
+        spare_pairs: how many are not edges.
         cost: minus twice the log likelihood, with a price for each edge.
     """
 
@@ -39,6 +40,7 @@ class Split:
     free: Array
     scores: Array
     width: float
+    spare_pairs: int
     cost: float
 
 
@@ -126,7 +128,7 @@ def _judged(graph: Array, free: Array, scores: Array) -> Split:
     rest = _squared(graph[~edges & (sizes > 0)])
     variance = max(1.0, rest.sum() / max(len(rest), 1))
     cost = rest.sum() / variance + len(rest) * math.log(variance) + (bar**2 + 2 * np.log(sizes[edges] / bar)).sum()
-    return Split(graph, free, scores, width, real_parts(graph) * cost / 2)
+    return Split(graph, free, scores, width, len(rest) // 2, real_parts(graph) * cost / 2)
 
 
 def _threshold(matrix: Array) -> float:

@@ -55,12 +55,15 @@ def edge_tests_of(moments: Moments, mode: int, directions: int | str, lagged: bo
     freedom = size - len(live) + lost
     model = latent.best_model(spectrum, lost, freedom, count)
     tests = _tests_under(model, moments, mode, ones, lagged) if model.directions else plain_tests(gram, size, lagged)
-    faint = int((spectrum.values < _FAINT).sum())
-    spread = pairs(tests.partial[live][:, live].abs()).median().item() / 0.6745
-    if 3 * faint > len(live) and len(live) * (spread**2 - 1 / freedom) > _UNEXPLAINED:
-        # Nearly as much is lost in fact, and the pairs outside the graph are about as strong as those in it.
-        salvage = _with_reference(tests, gram, live, ones) if lost and spectrum.is_average_referenced(lost) else None
-        raise TooMuchLost(_diagnosis(moments, mode, len(live) - faint, len(live)), salvage)
+    if _leaves_much_unexplained(tests.partial[live][:, live], freedom):
+        if 3 * (faint := int((spectrum.values < _FAINT).sum())) > len(live):
+            is_referenced = lost and spectrum.is_average_referenced(lost)
+            salvage = _with_reference(tests, gram, live, ones) if is_referenced else None
+            raise TooMuchLost(_diagnosis(moments, mode, len(live) - faint, len(live)), salvage)
+        warn(
+            f"the {mode_label(mode)} pairs outside any sparse graph are nearly as strong as those in it, so many edges "
+            "may be false. More components may have been removed, or more sources be shared, than can be set aside."
+        )
     _warn_of_limits(moments, mode, model, count, live[(abs(model.account.nulls) ** 2).sum(1) > _LOST_WHOLE])
     return tests
 
@@ -78,6 +81,12 @@ def _tests_under(model: latent.Model, moments: Moments, mode: int, ones: np.ndar
     keeps_units = moments.plan.scale in ("center", "none")
     completed = completed * scales.outer(scales) if keeps_units else correlation_form(completed)
     return EdgeTests(z, partial, completed, _patterns(latent.patterns(model, covariance) / ones[:, None], live, gram))
+
+
+def _leaves_much_unexplained(partial: Tensor, freedom: float) -> bool:
+    """Judged by the median pair, which among a dozen nodes or more is no edge."""
+    spread = pairs(partial.abs()).median().item() / 0.6745
+    return len(partial) >= 12 and len(partial) * (spread**2 - 1.5 / freedom) > _UNEXPLAINED
 
 
 def _with_reference(tests: EdgeTests, gram: Tensor, live: Tensor, ones: np.ndarray) -> EdgeTests:
