@@ -121,7 +121,7 @@ class Result:
         Each is shrunk towards zero as far as the evidence of all pairs warrants. For a band it is the size
         of the partial coherency, or with ``lagged`` of its imaginary part.
         """
-        tests = edge_tests.given_neighbours(self._tests(mode), self._fit(mode).effective_size or 0)
+        tests = edge_tests.steadied(self._tests(mode), self._fit(mode).effective_size or 0)
         is_band = tests.partial.is_complex()
         raw = (tests.partial.imag if self._settings.lagged else tests.partial).abs() if is_band else tests.partial
         return (raw * shrinkage(tests.z, signed=not is_band)).clamp(-1, 1).fill_diagonal_(1)

@@ -1,7 +1,7 @@
 """A test for each edge (Liu 2013; Lyu et al. 2019), and false discovery control."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchmgm._inference.coherence import coherence_scores
 from torchmgm._solvers import lasso, nodewise
 
 PLENTY = 1.5  # observations for each node, from which the Gram matrix is simply inverted
-_LIKELY = 2.0
+_LIKELY, _MOST_NEIGHBOURS = 1.5, 200
 
 
 @dataclass(frozen=True)
@@ -85,15 +85,21 @@ def benjamini_hochberg(pvalues: Tensor, fdr: float) -> Tensor:
     return (pvalues <= (passing[-1] if len(passing) else -1)).fill_diagonal_(False)
 
 
-def given_neighbours(tests: EdgeTests, size: float) -> EdgeTests:
-    """The same estimates, conditioned only on likely neighbours: each other node would add noise."""
+def steadied(tests: EdgeTests, size: float) -> EdgeTests:
+    """Estimates with less noise than the tests', and the same limit.
+
+    Each is conditioned only on likely neighbours, since every other node adds noise. Conditioning seldom
+    strengthens a pair, so one that is stronger than its plain correlation gives up to a standard error.
+    """
     if tests.gram.is_complex() or tests.patterns.numel():
         return tests
     correlation = correlation_form(tests.gram).fill_diagonal_(1)
-    coef = lasso.solve_on_support(correlation, tests.z.abs() > _LIKELY, correlation)
-    return (
-        EdgeTests(*_debiased(correlation, coef, size), tests.gram, tests.patterns) if coef.isfinite().all() else tests
-    )
+    likely = tests.z.abs() > _LIKELY
+    if not likely.any() or likely.sum(1).max() > min(size / 2, _MOST_NEIGHBOURS):
+        return tests
+    z, partial = _debiased(correlation, lasso.solve_on_support(correlation, likely, correlation), size)
+    kept = torch.maximum(correlation.abs() / partial.abs(), 1 - 1 / z.abs()).nan_to_num(0.0).clamp(0, 1)
+    return replace(tests, z=z * kept, partial=partial * kept) if z.isfinite().all() else tests
 
 
 def sharpened(gram: Tensor, z: Tensor, size: float) -> Tensor:
