@@ -12,7 +12,7 @@ from torchmgm._inference.nulls import Account, Spectrum
 
 _TINY = 1e-9
 _MISFIT = 1.15  # a noise width beyond which more directions are worth trying
-_PROMISING = 0.8  # of the price; one of several directions may not pay until the others are out too
+UNEXPLAINED = 0.15  # the sum of a node's squared partial correlations outside the graph, when that rivals the graph
 _ONE_NODE = 0.85
 
 
@@ -41,18 +41,20 @@ def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | 
     root, most = math.sqrt(freedom), len(spectrum) // 3 if directions is None else directions
     best = last = _best_account(spectrum.accounts(lost), root)
     while last.fit.width > _MISFIT and last.directions < most and spectrum.may_be_null(last.directions):
+        if not spectrum.has_gap_after(last.directions) and not _is_worth_trying(last, _extreme(last, +1)[0]):
+            break
         before, last = last, _best_account(spectrum.accounts(last.directions + 1)[:1], root)
         best = last if _pays(last, best) else best
-        if _gain(last, before) < _PROMISING:
+        if last is not best and _gain(last, before) < 1:
             break
     last = best
     while last.directions < most:
-        value, direction = _lowest(last)
-        if directions is None and value > -2.2 * math.sqrt(len(spectrum)) and last.fit.width < _MISFIT:
+        value, direction = _extreme(last, -1)
+        if directions is None and not _is_worth_trying(last, value):
             break
         before, last = last, _grown(last, direction)
         best = last if directions is not None or (_pays(last, best) and not _has_star(last)) else best
-        if directions is None and _gain(last, before) < _PROMISING and last.rank > best.rank + 30 // len(spectrum):
+        if directions is None and last is not best and not _is_promising(last, before):
             break
     return best
 
@@ -64,21 +66,38 @@ def _best_account(accounts: list[Account], root: float) -> Model:
     return min(sound, key=lambda model: model.fit.cost)
 
 
+def _price(model: Model) -> float:
+    """Of one direction: nearly twice the ``2p`` that it would gain from noise."""
+    return low_rank.real_parts(model.matrix) * (3.5 * len(model.matrix) + 10)
+
+
+def _doubt(model: Model) -> float:
+    """Where the pairs differ by more than noise, a direction can gain by bending to the graph itself."""
+    return 1 + min(1.5, 3 * math.log(model.fit.width))
+
+
 def _gain(larger: Model, smaller: Model) -> float:
-    """For each added direction, in units of its price: nearly twice the ``2p`` that noise would give."""
-    price = low_rank.real_parts(larger.matrix) * (3.5 * len(larger.matrix) + 10)
-    return (smaller.fit.cost - larger.fit.cost) / (larger.directions - smaller.directions) / price
+    """For each added direction, in units of its price."""
+    return (smaller.fit.cost - larger.fit.cost) / (larger.directions - smaller.directions) / _price(larger)
 
 
 def _pays(larger: Model, smaller: Model) -> bool:
-    """Where the pairs still differ by more than noise, a direction can gain by bending to the graph itself.
+    """A term with nearly as many numbers as there are pairs to check it can fit anything."""
+    numbers = larger.directions * (2 * len(larger.matrix) - larger.directions + 1) / 2
+    doubt = 1 if smaller.fit.width > 2 * larger.fit.width else _doubt(larger)
+    return larger.fit.spare_pairs >= 2 * numbers and _gain(larger, smaller) > doubt
 
-    It can also fit anything if there are hardly more pairs outside the graph than it has numbers to choose.
-    """
-    nodes, count = len(larger.matrix), larger.directions
-    if larger.fit.spare_pairs < count * (2 * nodes - count + 1):
-        return False
-    return _gain(larger, smaller) > 1 + min(1.5, 3 * math.log(larger.fit.width))
+
+def _is_promising(larger: Model, smaller: Model) -> bool:
+    """One of several directions may not pay until the others are out too."""
+    unexplained = len(larger.matrix) * (larger.fit.width / larger.root) ** 2
+    return _gain(larger, smaller) > 0.8 or (larger.fit.width > 2 and unexplained > UNEXPLAINED / 2)
+
+
+def _is_worth_trying(model: Model, value: float) -> bool:
+    """An eigenvalue foretells about two thirds of the gain, unless several strong directions mask each other."""
+    foretold = low_rank.real_parts(model.matrix) * value**2 / 2 / _price(model)
+    return model.fit.width > 2 or foretold > 2 / 3 * _doubt(model)
 
 
 def _fit(account: Account, root: float, guess: Array, scales: Array | None) -> Model:
@@ -99,12 +118,11 @@ def _grown(model: Model, direction: Array) -> Model:
     return _fit(model.account, model.root, guess, model.scales)
 
 
-def _lowest(model: Model) -> tuple[float, Array]:
-    """The eigenvalue and the direction of the next source. For noise the value is near ``−2√p``."""
-    basis = np.hstack([model.nulls, model.fit.free])
-    rest = project_off(low_rank.clipped(model.fit), basis)
-    values, vectors = scipy.linalg.eigh(rest, subset_by_index=(0, 0), check_finite=False)
-    return float(values[0]), vectors
+def _extreme(model: Model, sign: int) -> tuple[float, Array]:
+    """The size and direction of what is left: a source is negative, a null positive, and noise near ``2√p``."""
+    rest = project_off(low_rank.clipped(model.fit), np.hstack([model.nulls, model.fit.free]))
+    values, vectors = scipy.linalg.eigh(-sign * rest, subset_by_index=(0, 0), check_finite=False)
+    return -float(values[0]), vectors
 
 
 def _has_star(model: Model) -> bool:

@@ -48,8 +48,11 @@ class Spectrum:
                 return count
         return self.exact
 
+    def has_gap_after(self, index: int) -> bool:
+        return bool(self.values[index + 1] > _GAP * self.values[index])
+
     def may_be_null(self, index: int) -> bool:
-        return self.values[index + 1] > _GAP * self.values[index] or self._tied_nodes(index) > _EDGE
+        return self.has_gap_after(index) or self._tied_nodes(index) > _EDGE
 
     def _tied_nodes(self, index: int) -> float:
         """How many nodes an eigenvector ties together."""

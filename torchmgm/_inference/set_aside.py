@@ -19,7 +19,7 @@ from torchmgm._moments.record import Moments
 
 _LOST_WHOLE = 0.48  # a node's share in the nulls; each of two tied nodes has a half
 _FAINT = 0.02  # an eigenvalue of the correlation matrix
-_UNEXPLAINED = 0.15  # the sum of a node's squared partial correlations outside the graph, beyond their noise
+
 
 
 class TooMuchLost(Exception):
@@ -85,8 +85,8 @@ def _tests_under(model: latent.Model, moments: Moments, mode: int, ones: np.ndar
 
 def _leaves_much_unexplained(partial: Tensor, freedom: float) -> bool:
     """Judged by the median pair, which among a dozen nodes or more is no edge."""
-    spread = pairs(partial.abs()).median().item() / 0.6745
-    return len(partial) >= 12 and len(partial) * (spread**2 - 1.5 / freedom) > _UNEXPLAINED
+    variance = (pairs(partial.abs()).median().item() / 0.6745) ** 2
+    return len(partial) >= 12 and variance > max(latent.UNEXPLAINED / len(partial), 4 / freedom)
 
 
 def _with_reference(tests: EdgeTests, gram: Tensor, live: Tensor, ones: np.ndarray) -> EdgeTests:
