@@ -32,29 +32,49 @@ class Model:
         return self.fit.free.shape[1]
 
     @property
-    def directions(self) -> int:
+    def size(self) -> int:
+        """The vectors that the term is made of."""
         return self.rank + self.nulls.shape[1]
+
+    @property
+    def directions(self) -> int:
+        """The fewest patterns that explain the term. One that is projected out obliquely makes a null and a source."""
+        return max(self.rank, self.nulls.shape[1] + self.account.lost.shape[1])
 
 
 def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | None) -> Model:
-    """With ``lost`` nulls, and further directions up to ``directions`` in all, or else while they pay."""
-    root, most = math.sqrt(freedom), len(spectrum) // 3 if directions is None else directions
-    best = last = _best_account(spectrum.accounts(lost), root)
-    while last.fit.width > _MISFIT and last.directions < most and spectrum.may_be_null(last.directions):
-        if not spectrum.has_gap_after(last.directions) and not _is_worth_trying(last, _extreme(last, +1)[0]):
-            break
-        before, last = last, _best_account(spectrum.accounts(last.directions + 1)[:1], root)
-        best = last if _pays(last, best) else best
-        if last is not best and _gain(last, before) < 1:
-            break
+    """With ``lost`` nulls, and further directions while they pay; but ``directions`` in all if that is given."""
+    most = max(lost, len(spectrum) // 3 if directions is None else directions)
+    model = _best_account(spectrum.accounts(lost), math.sqrt(freedom))
+    model = _with_sources(_with_blurred_nulls(model, spectrum, most), most)
+    while model.directions < (directions or 0):
+        model = _grown(model, _extreme(model, -1)[1])
+    return model
+
+
+def _with_blurred_nulls(best: Model, spectrum: Spectrum, most: int) -> Model:
     last = best
-    while last.directions < most:
+    while last.fit.width > _MISFIT and last.size < most and spectrum.may_be_null(last.size):
+        if not spectrum.has_gap_after(last.size) and not _is_worth_trying(last, _extreme(last, +1)[0]):
+            break
+        before, last = last, _best_account(spectrum.accounts(last.size + 1)[:1], last.root)
+        if _pays(last, best):
+            best = last
+        elif _gain(last, before) < 1:
+            break
+    return best
+
+
+def _with_sources(best: Model, most: int) -> Model:
+    last = best
+    while last.rank < most and _fewest_spare_pairs(last.size + 1, len(last.matrix)) < math.comb(len(last.matrix), 2):
         value, direction = _extreme(last, -1)
-        if directions is None and not _is_worth_trying(last, value):
+        if last is best and not _is_worth_trying(last, value):
             break
         before, last = last, _grown(last, direction)
-        best = last if directions is not None or (_pays(last, best) and not _has_star(last)) else best
-        if directions is None and last is not best and not _is_promising(last, before):
+        if _pays(last, best) and not _has_star(last):
+            best = last
+        elif not _is_promising(last, before):
             break
     return best
 
@@ -78,26 +98,33 @@ def _doubt(model: Model) -> float:
 
 def _gain(larger: Model, smaller: Model) -> float:
     """For each added direction, in units of its price."""
-    return (smaller.fit.cost - larger.fit.cost) / (larger.directions - smaller.directions) / _price(larger)
+    return (smaller.fit.cost - larger.fit.cost) / (larger.size - smaller.size) / _price(larger)
+
+
+def _fewest_spare_pairs(size: int, nodes: int) -> float:
+    """A term with nearly as many numbers as there are pairs to check it can fit anything."""
+    numbers = size * (2 * nodes - size + 1) / 2
+    return numbers + min(numbers, 2 * nodes)
 
 
 def _pays(larger: Model, smaller: Model) -> bool:
-    """A term with nearly as many numbers as there are pairs to check it can fit anything."""
-    numbers = larger.directions * (2 * len(larger.matrix) - larger.directions + 1) / 2
     doubt = 1 if smaller.fit.width > 2 * larger.fit.width else _doubt(larger)
-    return larger.fit.spare_pairs >= 2 * numbers and _gain(larger, smaller) > doubt
+    is_checked = larger.fit.spare_pairs >= _fewest_spare_pairs(larger.size, len(larger.matrix))
+    return is_checked and _gain(larger, smaller) > doubt
 
 
 def _is_promising(larger: Model, smaller: Model) -> bool:
     """One of several directions may not pay until the others are out too."""
     unexplained = len(larger.matrix) * (larger.fit.width / larger.root) ** 2
-    return _gain(larger, smaller) > 0.8 or (larger.fit.width > 2 and unexplained > UNEXPLAINED / 2)
+    if larger.fit.width > 2:
+        return _gain(larger, smaller) > 0.5 or unexplained > UNEXPLAINED / 2
+    return _gain(larger, smaller) > 0.8
 
 
 def _is_worth_trying(model: Model, value: float) -> bool:
     """An eigenvalue foretells about two thirds of the gain, unless several strong directions mask each other."""
     foretold = low_rank.real_parts(model.matrix) * value**2 / 2 / _price(model)
-    return model.fit.width > 2 or foretold > 2 / 3 * _doubt(model)
+    return model.fit.width > 1.5 or foretold > 2 / 3
 
 
 def _fit(account: Account, root: float, guess: Array, scales: Array | None) -> Model:
@@ -141,7 +168,7 @@ def completed_precision(model: Model) -> Array:
     graph = model.fit.graph / model.root
     np.fill_diagonal(graph, graph.diagonal().real.clip(0.5))
     values, vectors = np.linalg.eigh(graph)
-    seen = np.linalg.eigvalsh(model.matrix / model.root)[model.directions]
+    seen = np.linalg.eigvalsh(model.matrix / model.root)[model.size]
     return (vectors * values.clip(min(seen, 0.02))) @ vectors.conj().T * np.outer(model.scales, model.scales)
 
 
@@ -150,7 +177,9 @@ def patterns(model: Model, covariance: Array) -> Array:
     lost = model.account.lost
     sources = _orthonormal(covariance @ (model.fit.free * model.scales[:, None]))
     hidden = np.linalg.svd(sources - lost @ (lost.conj().T @ sources), full_matrices=False)[0]
-    return np.hstack([lost, covariance @ model.account.nulls, hidden[:, : model.rank - lost.shape[1]]])
+    return np.hstack([lost, hidden[:, : model.rank - lost.shape[1]], covariance @ model.account.nulls])[
+        :, : model.directions
+    ]
 
 
 def _noise_scales(precision: Array, basis: Array) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 Array = np.ndarray
 
 _FALL = 0.7
-_SOFT_STEPS, _HARD_STEPS = 3, 5  # once the scale has fallen to the noise
+_SOFT_STEPS, _HARD_STEPS = 4, 8  # once the scale has fallen to the noise
 _SETTLED = 0.1  # standard errors
 _RIDGE = 1e-4
 

@@ -21,7 +21,6 @@ _LOST_WHOLE = 0.48  # a node's share in the nulls; each of two tied nodes has a 
 _FAINT = 0.02  # an eigenvalue of the correlation matrix
 
 
-
 class TooMuchLost(Exception):
     """No sparse graph can be told from what is left. The message gives the likely cause, and what to do.
 
@@ -124,10 +123,10 @@ def _warn_of_limits(moments: Moments, mode: int, model: latent.Model, asked: int
     label, nodes = mode_label(mode), len(model.matrix)
     if asked and asked < model.directions:
         warn(f"the {label} nodes lack {model.directions} directions, so that many were set aside, not latent={asked}")
-    if 5 * model.directions > nodes and model.directions > 1:
+    if model.size and nodes < 8 + 3 * model.size:
         warn(
-            f"{model.directions} directions were set aside among only {nodes} {label} nodes. Other graphs may fit "
-            "what is left as well, so more edges may be false than the tests say."
+            f"{nodes} {label} nodes are few to have {model.directions} of their directions set aside. Other graphs "
+            "may fit what is left as well, so more edges may be false than the tests say."
         )
     if len(lost_whole):
         names = moments.plan.names[mode] if moments.plan.names else range(moments.plan.shape[mode])
