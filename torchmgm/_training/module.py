@@ -37,6 +37,9 @@ class MatrixNS(_Base):
     memory; every other choice streams.
     """
 
+    _rounds: int
+    _idle_epochs: int
+
     def __init__(
         self,
         lam: float | Sequence[float] | None = None,
@@ -238,8 +241,7 @@ class MatrixNS(_Base):
     def _forget_run(self) -> None:
         self._feeding: Feeding | None = None
         self._monitors = Monitors()
-        self._rounds: int = 0
-        self._idle_epochs: int = 0
+        self._rounds = self._idle_epochs = 0
         self._belongs_to_this_run = False
 
     def _samples(self, batch: Any) -> Tensor:
