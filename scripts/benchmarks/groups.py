@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 from harness import data_path, in_own_process, report, timed
+from scipy.spatial.distance import squareform
 
 THRESHOLD, PERMUTATIONS, PEER_PERMUTATIONS = 3.1, 5000, 10
 
@@ -52,7 +53,7 @@ def cni_values() -> np.ndarray:
     warnings.simplefilter("ignore")
     first, second = cni_groups()
     found = measure_alike({"subject": Subjects.of(first + second)}, measuring_settings("compare", {}))
-    return subject_values([each.spreads[0] for each in found], lagged=False).numpy()
+    return subject_values([each.spreads[0] for each in found], lagged=False).table.numpy()
 
 
 def our_nbs() -> None:
@@ -60,21 +61,20 @@ def our_nbs() -> None:
     import torch
 
     import torchmgm
-    from torchmgm._groups.corrections import compare_pairs
+    from torchmgm._groups.corrections import Shuffles
     from torchmgm._groups.design import Design
 
     values, design = torch.from_numpy(cni_values()), Design.of(30, 30, torch.empty(60, 0, dtype=torch.float64), False)
-    seconds, found = timed(lambda: compare_pairs(values, design, "nbs", THRESHOLD, PERMUTATIONS, 0))
+    seconds, _ = timed(lambda: Shuffles.of(values, design, THRESHOLD, PERMUTATIONS, 0).adjusted("nbs"))
     groups = cni_groups()
     whole = timed(lambda: torchmgm.compare(*groups, correction="nbs", permutations=PERMUTATIONS))[0]
-    graph = nx.from_numpy_array((found.effect.abs() > THRESHOLD * found.error).numpy())
+    graph = nx.from_numpy_array(squareform(torch.div(*design.fit(values)).abs() > THRESHOLD))
     parts = sorted(sorted(nodes) for nodes in nx.connected_components(graph) if len(nodes) > 1)
     report(seconds=seconds / PERMUTATIONS, whole=whole / PERMUTATIONS, components=parts)
 
 
 def bctpy_nbs() -> None:
     import bct
-    from scipy.spatial.distance import squareform
 
     matrices = np.stack([squareform(each) for each in cni_values()], -1)
     start = time.perf_counter()

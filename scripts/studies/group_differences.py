@@ -45,7 +45,7 @@ def real_values(data: str) -> torch.Tensor:
     else:
         subjects = list(np.concatenate(np.load(data_path("eegmat/eegmat.npz"))["x"].swapaxes(0, 1)))
     found = measure_alike({"subject": Subjects.of(subjects)}, measuring_settings("compare", {}))
-    return subject_values([each.spreads[0] for each in found], lagged=False)
+    return subject_values([each.spreads[0] for each in found], lagged=False).table
 
 
 @functools.cache
@@ -56,7 +56,7 @@ def uci_fibres() -> tuple[list[torch.Tensor], float]:
 def simulated_values(random: np.random.Generator, strengths: np.ndarray) -> torch.Tensor:
     """Subjects with a chain each, from ``(subjects, nodes − 1)`` partial correlations."""
     subjects = [torch.from_numpy(recording(random, chain(NODES, each), 150)) for each in strengths]
-    return subject_values([Spread.of(x @ x.T, 150) for x in subjects], lagged=False)
+    return subject_values([Spread.of(x @ x.T, 150) for x in subjects], lagged=False).table
 
 
 def shuffled(setting: Setting, seed: int) -> list[Row]:
@@ -68,9 +68,8 @@ def shuffled(setting: Setting, seed: int) -> list[Row]:
         values = real_values(data)[random.permutation(a + b)]
     elif data == "UCI trials":
         fibres, size = uci_fibres()
-        values = trial_values(
-            [fibres[i] for i in random.permutation(a + b)], torch.arange(a + b) < a, size, False, True
-        )
+        dealt = [fibres[index] for index in random.permutation(a + b)]
+        values = trial_values(dealt, torch.arange(a + b) < a, size, lagged=False, centred=True).table
     else:  # the first group is older, and age alone moves three edges
         age = random.normal(size=a + b) + 1.5 * (np.arange(a + b) < a)
         values = simulated_values(random, 0.2 + 0.06 * age[:, None] * (np.arange(NODES - 1) < 3))

@@ -85,6 +85,7 @@ def test_a_difference_in_length_is_no_difference():
     with pytest.warns(DataWarning, match="cut to match"):
         found = compare(list(x[:10]), list(x[10:, :, :30]))
     assert not edges(found)
+    assert "shrunk by a ridge" in repr(found)
     torch.testing.assert_close(found.effect(), compare(list(x[:10, :, :30]), list(x[10:, :, :30])).effect())
 
 

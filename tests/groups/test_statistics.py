@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import squareform
 
 from tests.groups.people import chain, draw
-from torchmgm._groups.corrections import compare_pairs
+from torchmgm._groups.corrections import Shuffles
 from torchmgm._groups.design import Design
 from torchmgm._groups.estimates import Shrinkage, Spread
 from torchmgm._groups.population import mean_pvalues
@@ -53,10 +53,8 @@ def test_covariates_give_the_least_squares_effect_whatever_their_units():
 
 def test_pvalues_of_gaussian_values_are_students():
     values = normal(7, 40, 45)
-    found = compare_pairs(values, plain(20, 20), "fdr", 0, 2000, 0)
-    np.testing.assert_allclose(
-        squareform(found.pvalues, checks=False), stats.ttest_ind(*values.split(20))[1], atol=0.01
-    )
+    found = Shuffles.of(values, plain(20, 20), None, 2000, 0)
+    np.testing.assert_allclose(found.pvalues(), stats.ttest_ind(*values.split(20))[1], atol=0.01)
 
 
 def test_components_are_bctpys():
@@ -65,17 +63,17 @@ def test_components_are_bctpys():
     values[:10, [0, 1, 2, 11, 12, 21]] += 2
     matrices = np.stack([squareform(each) for each in values], -1)
     pvalues, labels, _ = bct.nbs_bct(matrices[..., :10], matrices[..., 10:], 2.5, k=2, seed=0)
-    found = compare_pairs(values, plain(10, 10), "nbs", 2.5, 500, 0).adjusted.numpy()
+    found = Shuffles.of(values, plain(10, 10), 2.5, 500, 0).adjusted("nbs")
     assert pvalues.size > 0
-    np.testing.assert_array_equal(found < 1, labels > 0)
-    np.testing.assert_array_equal(found <= 0.05, labels == labels[0, 1])
+    np.testing.assert_array_equal(squareform(found < 1), labels > 0)
+    np.testing.assert_array_equal(squareform(found <= 0.05), labels == labels[0, 1])
 
 
-@pytest.mark.parametrize("correction", ["fdr", "max", "nbs"])
-def test_skewed_null_values_rarely_give_an_edge(correction):
-    found = [compare_pairs(normal(seed, 24, 28).exp(), plain(7, 17), correction, 2, 99, seed) for seed in range(100)]
-    assert 1 <= sum((each.adjusted <= 0.1).any() for each in found) <= 17
-    assert 3 <= sum(each.overall <= 0.1 for each in found) <= 17
+def test_skewed_null_values_rarely_give_an_edge():
+    found = [Shuffles.of(normal(seed, 24, 28).exp(), plain(7, 17), 2, 99, seed) for seed in range(100)]
+    for correction in ("fdr", "max", "nbs"):
+        assert 1 <= sum((each.adjusted(correction) <= 0.1).any() for each in found) <= 17
+    assert 3 <= sum(each.overall() <= 0.1 for each in found) <= 17
 
 
 def test_the_ridge_shrinks_short_and_long_recordings_alike():

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchmgm._base.progress import Progress
 from torchmgm._groups.design import Design
-from torchmgm._groups.estimates import node_count, square
-from torchmgm._storage.groups import ModeDifference
+from torchmgm._groups.estimates import node_count
 
 CORRECTIONS = ("fdr", "max", "nbs")
 
@@ -72,15 +71,6 @@ class Shuffles:
         """One strong difference shows in the maximum, and many weak ones in the norm. The rarer of the two counts."""
         rarity = 1 / torch.minimum(*(_share_reaching(each, each) for each in (self.maxima, self.energies)))
         return _share_reaching(rarity, rarity[:1]).item()
-
-
-def compare_pairs(
-    values: Tensor, design: Design, correction: str, threshold: float | None, permutations: int, seed: int
-) -> ModeDifference:
-    """Compare ``(units, pairs)`` values."""
-    shuffles, (effect, error) = Shuffles.of(values, design, threshold, permutations, seed), design.fit(values)
-    pvalues, adjusted = square(shuffles.pvalues(), 1), square(shuffles.adjusted(correction), 1)
-    return ModeDifference(square(effect, 0), square(error, 0), design.freedom, pvalues, adjusted, shuffles.overall())
 
 
 def component_sizes(edges: Tensor) -> tuple[Tensor, Tensor]:

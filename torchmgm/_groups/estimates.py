@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -118,10 +119,17 @@ class Shrinkage:
         return Estimate(precision, -precision * factors.outer(factors), noise, spare)
 
 
-def subject_values(spreads: Sequence[Spread], lagged: bool) -> Tensor:
-    """``(subjects, pairs)``. No subject's values know its group, or anything of the others but the ridge."""
+class Values(NamedTuple):
+    """What is compared, as ``(units, pairs)``, and the ridge that shrank it."""
+
+    table: Tensor
+    ridge: float
+
+
+def subject_values(spreads: Sequence[Spread], lagged: bool) -> Values:
+    """No subject's values know its group, or anything of the others but the ridge."""
     shrinkage = Shrinkage.suiting(spreads)
-    return torch.stack([shrinkage.estimate(spread).values(lagged) for spread in spreads])
+    return Values(torch.stack([shrinkage.estimate(spread).values(lagged) for spread in spreads]), shrinkage.ridge)
 
 
 def _is_null(eigenvalues: Tensor) -> Tensor:

@@ -190,8 +190,10 @@ class Difference(_Graphs[ModeDifference]):
     def __repr__(self) -> str:
         settings, (first, second) = self._settings, self.counts
         units = f"{first} against {second} {self.unit}s{', paired' if settings['paired'] else ''}"
-        lines = [
-            f"{self._count(mode, self.adjacency(mode))} found to differ; overall p = {self.overall_pvalue(mode):.2g}"
-            for mode in self.modes
-        ]
-        return "\n".join([f"Difference({units}; {settings['correction']} at {settings['alpha']:g})", *lines])
+        head = f"Difference({units}; {settings['correction']} at {settings['alpha']:g})"
+        return "\n".join([head, *map(self._describe, self.modes)])
+
+    def _describe(self, mode: int) -> str:
+        record = self._record(mode)
+        shrunk = f"; effects are shrunk by a ridge of {record.ridge:.2g}" if record.ridge else ""
+        return f"{self._count(mode, self.adjacency(mode))} found to differ; overall p = {record.overall:.2g}{shrunk}"

@@ -14,7 +14,7 @@ from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.fitting import prepare
 from torchmgm._estimate.settings import Settings
-from torchmgm._groups.estimates import Estimate, Shrinkage, Spread, unit_factors
+from torchmgm._groups.estimates import Estimate, Shrinkage, Spread, Values, unit_factors
 
 _SHUFFLES = 499
 
@@ -28,8 +28,8 @@ def pooled_fibres(trials: Trials, settings: Settings) -> dict[int, tuple[list[Te
     }
 
 
-def trial_values(fibres: Sequence[Tensor], in_first: Tensor, size: float, lagged: bool, centred: bool) -> Tensor:
-    """``(n, pairs)``, from one mode of :func:`pooled_fibres`.
+def trial_values(fibres: Sequence[Tensor], in_first: Tensor, size: float, lagged: bool, centred: bool) -> Values:
+    """From one mode of :func:`pooled_fibres`.
 
     If no shuffle sets the two sets as far apart as the labels do, first order is not enough. Each set is then
     expanded round its own estimate, after losing its own evoked response if the trials are ``centred``.
@@ -38,10 +38,11 @@ def trial_values(fibres: Sequence[Tensor], in_first: Tensor, size: float, lagged
     metric = _metric(grams.mean(0), size)
     grams = _equally_loud(grams, metric)
     pooled = Spread.of(grams.mean(0), size)
-    blind = _expanded(grams, Shrinkage.suiting([pooled]).estimate(pooled), lagged)
+    shrinkage = Shrinkage.suiting([pooled])
+    blind = _expanded(grams, shrinkage.estimate(pooled), lagged)
     stacked = torch.stack(list(fibres)) if centred else None
     if not (_stand_apart(blind, in_first) or (stacked is not None and _stand_apart(stacked.flatten(1), in_first))):
-        return blind
+        return Values(blind, shrinkage.ridge)
     sets = in_first, ~in_first
     own = [
         grams[each] if stacked is None else _equally_loud(_grams(list(stacked[each] - stacked[each].mean(0))), metric)
@@ -53,7 +54,7 @@ def trial_values(fibres: Sequence[Tensor], in_first: Tensor, size: float, lagged
         warn("a and b have lost different directions, as when each is cleaned by its own ICA. That alone moves edges.")
     for members, each, spread in zip(sets, own, spreads, strict=True):
         values[members] = _expanded(each, shrinkage.estimate(spread), lagged, len(each) / (len(each) - centred))
-    return values
+    return Values(values, shrinkage.ridge)
 
 
 def _grams(fibres: Sequence[Tensor]) -> Tensor:

@@ -35,7 +35,7 @@ class ModeGroup:
 
 @dataclass(frozen=True)
 class ModeDifference:
-    """``error`` is the effect's standard error, with ``freedom`` degrees of freedom."""
+    """``error`` is the effect's standard error, with ``freedom`` degrees of freedom. ``ridge`` shrank it."""
 
     effect: Tensor
     error: Tensor
@@ -43,6 +43,7 @@ class ModeDifference:
     pvalues: Tensor
     adjusted: Tensor
     overall: float
+    ridge: float
 
 
 def pack_group(modes: Mapping[int, ModeGroup], nodes: Nodes, settings: Tree, subjects: Mapping[Name, Tree]) -> Tree:
@@ -79,6 +80,7 @@ def pack_difference(
             "pvalues": each.pvalues,
             "adjusted": each.adjusted,
             "overall": each.overall,
+            "ridge": each.ridge,
         }
         for mode, each in modes.items()
     ]
@@ -86,7 +88,7 @@ def pack_difference(
 
 
 def unpack_difference(tree: Tree) -> tuple[dict[int, ModeDifference], Nodes, Tree, str, Sequence[int]]:
-    keys = ("effect", "error", "freedom", "pvalues", "adjusted", "overall")
+    keys = ("effect", "error", "freedom", "pvalues", "adjusted", "overall", "ridge")
     modes = {each["mode"]: ModeDifference(*(each[key] for key in keys)) for each in tree["modes"]}
     return modes, _unpack_nodes(tree["nodes"]), tree["settings"], tree["unit"], tree["counts"]
 

@@ -1,0 +1,96 @@
+"""From the two sides of a comparison to a value for each unit and pair."""
+
+import math
+from collections.abc import Mapping
+from statistics import mode as commonest
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmgm._base.validation import mode_label
+from torchmgm._base.warnings import warn
+from torchmgm._data.trials import Trials
+from torchmgm._estimate.result import Result
+from torchmgm._estimate.settings import Settings
+from torchmgm._groups import lengths
+from torchmgm._groups.estimates import Values, subject_values
+from torchmgm._groups.measuring import Measured, in_one_order, measure_alike, measuring_settings
+from torchmgm._groups.subjects import Subjects, blaming
+from torchmgm._groups.trial_values import likeness_of_neighbours, pooled_fibres, trial_values
+from torchmgm._storage.groups import Nodes
+
+_DRIFTING, _CLUSTERED = 0.03, 0.1  # correlations between successive trials
+
+
+def of_subjects(
+    first: Subjects, second: Subjects, options: dict[str, Any]
+) -> tuple[dict[int, Values], Nodes, Settings]:
+    studies = {"a's subject": first, "b's subject": second}
+    if any(study.holds_results for study in studies.values()):
+        found, settings = _of_results(studies, options)
+    else:
+        settings = measuring_settings("compare", options)
+        found = measure_alike(studies, settings)
+    values = {
+        mode: subject_values([each.spreads[mode] for each in found], settings.lagged) for mode in found[0].spreads
+    }
+    return values, found[0].nodes, settings
+
+
+def _of_results(studies: Mapping[str, Subjects], options: dict[str, Any]) -> tuple[list[Measured], Settings]:
+    results = {f"{label} {name}": study.read(name) for label, study in studies.items() for name in study.names}
+    if not all(isinstance(result, Result) for result in results.values()):
+        raise TypeError("a and b must hold only data, or only results")
+    if fixed := [name for name in options if name != "modes"]:
+        raise ValueError(f"{fixed[0]}= cannot change results that are already fitted: pass the data instead")
+    fitted = [result.settings for result in results.values()]
+    kept = {name: fitted[0][name] for name in ("scale", "latent", "band", "lagged")}
+    if unlike := [name for name, value in kept.items() if any(each[name] != value for each in fitted)]:
+        raise ValueError(f"the results differ in {unlike[0]}=, which would pass for a difference: pass the data")
+    settings, found = measuring_settings("compare", kept | options), []
+    for label, result in results.items():
+        with blaming(label):
+            found.append(Measured.of_result(result, settings.modes))
+    first, sizes = len(next(iter(studies.values()))), [each.length for each in found]
+    kinds = [each.whiten for each in found]
+    if lengths.differ(sizes[:first], sizes[first:]) or commonest(kinds[:first]) != commonest(kinds[first:]):
+        warn("a and b differ in length or in their whitening, which can pass for a difference: pass the data instead")
+    return in_one_order(found, list(results)), settings
+
+
+def of_trials(first: Trials, second: Trials, options: dict[str, Any]) -> tuple[dict[int, Values], Nodes, Settings]:
+    settings = measuring_settings("compare", options)
+    if settings.sets_aside:
+        raise ValueError("latent= is for comparing subjects: one subject's trials have all lost the same directions")
+    pooled = _pooled(first, second)
+    in_first, centred = torch.arange(len(pooled)) < len(first), pooled.equal_lengths and settings.scale != "none"
+    values = {}
+    for mode, (fibres, size) in pooled_fibres(pooled, settings).items():
+        if second.names[mode] != first.names[mode]:
+            raise ValueError(f"a and b differ in their {mode_label(mode)} nodes, or in the order of those")
+        values[mode] = trial_values(fibres, in_first, size, settings.lagged, centred)
+        _check_independence(values[mode].table, in_first)
+    return values, Nodes({mode: pooled.names[mode] for mode in values}, pooled.positions, len(pooled.names)), settings
+
+
+def _pooled(first: Trials, second: Trials) -> Trials:
+    if first.sfreq and second.sfreq and not math.isclose(first.sfreq, second.sfreq, rel_tol=1e-4):
+        raise ValueError(f"a is sampled at {first.sfreq:g} Hz and b at {second.sfreq:g} Hz: resample one of them")
+    if first.shape[:-1] != second.shape[:-1] or (len(first.shape) > 2 and first.shape != second.shape):
+        raise ValueError(f"the trials of a have the shape {first.shape}, but those of b have {second.shape}")
+    longer = max(first, second, key=lambda trials: trials.shape[-1])
+    return Trials([*first.runs, *second.runs], longer.names, first.positions, sfreq=first.sfreq or second.sfreq)
+
+
+def _check_independence(values: Tensor, in_first: Tensor) -> None:
+    """Subjects that were pooled without their names show as stretches of trials that resemble each other."""
+    likeness = likeness_of_neighbours(values, in_first)
+    cause = f"successive trials resemble each other (correlation at least {likeness:.2f})"
+    if likeness > _CLUSTERED:
+        raise ValueError(
+            f"{cause}, as when several subjects or sessions are pooled, so the trial cannot be the unit. "
+            "Pass a list or dict with an entry for each subject or session."
+        )
+    if likeness > _DRIFTING:
+        warn(f"{cause}, as after slow drift or pooling subjects. Unless a and b alternated, p-values are too small.")
