@@ -67,7 +67,7 @@ def _rows_of(table: pd.DataFrame, units: Sequence[Name], named: bool) -> pd.Data
 
 
 def _as_numbers(column: pd.Series, units: Sequence[Name]) -> np.ndarray:
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype) or column.astype(str).str.match(r"0\d").any()  # site 01
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
     is_number = np.isfinite(numbers)
     # Among numbers, a word such as "n/a" is a gap. It must not turn the ages into categories.

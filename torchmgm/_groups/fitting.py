@@ -36,16 +36,17 @@ def fit_group(subjects: Any, lam: Any = None, *, distributed: bool = False, **op
             carry ``.subjects``. Rows line up by name.
         lam, options: ``fit``'s. By default and with ``fdr``, each subject's graph borrows strength from the others.
             With a penalty, each is ``fit``'s own, and the group's has the edges that most subjects have.
-        distributed: every process of the default ``torch.distributed`` group makes the same call, fits its share of
-            the subjects, and gets the same result.
+        distributed: every process of the default ``torch.distributed`` group passes all the subjects, fits its
+            share of them, and gets the same result.
     """
     options["lam"] = lam
     settings = Settings(**options)
-    study = Subjects.of(subjects)
+    study, ranks = Subjects.of(subjects), Ranks.world() if distributed else ALONE
+    ranks.require_same(study.names, "the subjects")
     if len(study) < _FEWEST:
         raise ValueError(f"{len(study)} subjects are too few to tell how subjects vary: that takes {_FEWEST}")
     visitor = Visitor()
-    results = _fit_each(study, options, visitor, Ranks.world() if distributed else ALONE)
+    results = _fit_each(study, options, visitor, ranks)
     first, records = next(iter(results.values())), {}
     for mode in _shared_modes(results, asked=settings.modes is not None):
         records[mode] = _fit_mode(list(results.values()), mode, settings)
@@ -57,17 +58,17 @@ def fit_group(subjects: Any, lam: Any = None, *, distributed: bool = False, **op
 
 
 def _fit_each(study: Subjects, options: Mapping[str, Any], visitor: Visitor, ranks: Ranks) -> dict[Name, Result]:
-    ranks.require_same(study.names, "the subjects")
-    own, failure = [], None
+    own, mark, failure = [], None, None
     try:
-        if ranks.rank:
-            visitor.rows = study.trials(study.names[0]).names[0]
+        if ranks.size > 1:
+            (mark,) = visitor.map(lambda trials: f"{trials.runs[0].double().norm():.6g}", study.only(study.names[:1]))
         own = visitor.map(lambda trials: fit(trials, **options), study.only(study.names[ranks.share(len(study))]))
     except Exception as error:  # raised below on every rank, so that none is left waiting
         failure = error
     parts = ranks.gather((own, visitor.warnings, failure))
     if failures := [failure for *_, failure in parts if failure is not None]:
         raise failures[0]
+    ranks.require_same(mark, "the subjects' data")
     visitor.warnings = [warning for _, warnings, _ in parts for warning in warnings]
     return dict(zip(study.names, (result for results, *_ in parts for result in results), strict=True))
 

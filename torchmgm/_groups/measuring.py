@@ -87,7 +87,8 @@ def measure_alike(studies: Mapping[str, Subjects], settings: Settings, rows: Seq
         if length < found[index].length:
             measure_again(index, settings, length)
     # Left to itself, the kind of whitener could follow the group too.
-    usual = commonest(each.whiten for each in found)
+    kinds = [each.whiten for each in found]
+    usual = "ar" if commonest(kinds) is True and len(set(kinds)) > 1 else commonest(kinds)  # dense needs trials
     for index, each in enumerate(found):
         if each.whiten != usual:
             measure_again(index, replace(settings, whiten=usual), each.length)

@@ -1,7 +1,6 @@
 """Subjects, however they were given, lined up by node name and read one at a time."""
 
 import os
-import sys
 import threading
 import warnings
 from collections import defaultdict
@@ -59,8 +58,6 @@ class Subjects:
         x = self.read(subject)
         if isinstance(x, str | os.PathLike):
             return load(x)
-        if _is_wide_frame(x):
-            return load([x])
         return as_trials(x[None] if hasattr(x, "__dlpack__") and x.ndim == 2 else x)
 
     def __len__(self) -> int:
@@ -76,12 +73,6 @@ def _plain(key: Any) -> Name:
     """Plain Python values only, so that results can be saved without pickle."""
     key = key.item() if hasattr(key, "item") else key
     return key if type(key) in (int, float) else str(key)
-
-
-def _is_wide_frame(x: Any) -> bool:
-    """A frame of measurements alone cannot be a long table, which has columns of labels."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(x, pandas.DataFrame) and all(each.kind == "f" for each in x.dtypes)
 
 
 def lined_up(trials: Trials, rows: Sequence[Name]) -> Trials:
