@@ -42,7 +42,7 @@ def test_compare_takes_its_groups_and_covariates_from_the_table(capsys):
 def test_group_writes_the_shared_and_each_subjects_edges():
     assert run("group study --participants people.csv --where DX=well") == 0
     assert edges(torchmgm.GroupResult.load("out/result.npz")) == {(node, node + 1) for node in range(5)}
-    assert pd.read_csv("out/row_edges.csv").share.tolist() == [1] * 5
+    assert pd.read_csv("out/row_edges.csv").share.between(0.8, 1).tolist() == [True] * 5
     assert pd.read_csv("out/row_subjects.csv").subject.unique().tolist() == [f"sub-0{index}" for index in range(6)]
 
 

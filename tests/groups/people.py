@@ -1,7 +1,6 @@
 """Simulated subjects."""
 
 import numpy as np
-from scipy.signal import lfilter
 
 NODES = 6
 UPPER = np.triu_indices(NODES, 1)
@@ -22,9 +21,10 @@ def draw(seed, count, precision=None, length=120):
 
 
 def driven(seed, count, coupling, length=1500):
-    """Four channels at 100 Hz. Around 10 Hz, the first drives the second a quarter of a cycle later."""
+    """Four channels at 100 Hz. From 7 to 14 Hz, the first drives the second a quarter of a cycle later."""
     x = np.random.default_rng(seed).normal(size=(count, 4, length))
-    x[:, 1] += coupling * np.roll(lfilter([0.1, 0, -0.1], [1, -1.46, 0.81], x[:, 0]), 2, -1)
+    inside = abs(np.fft.rfftfreq(length, 0.01) - 10.5) < 3.5
+    x[:, 1] += coupling * np.fft.irfft(-1j * inside * np.fft.rfft(x[:, 0]))
     return x
 
 

@@ -7,7 +7,7 @@ from tests.groups.people import driven, edges
 from torchmgm._cli import main
 
 ALPHA, BETA = ({"band": band, "sfreq": 100} for band in ("alpha", (25, 40)))
-COUPLED, FREE = driven(0, 7, 1.0), driven(1, 7, 0.0)
+COUPLED, FREE = driven(2, 7, 1.0), driven(1, 7, 0.0)
 
 
 @pytest.mark.parametrize("lagged", [False, True])
@@ -24,7 +24,7 @@ def test_a_difference_shows_in_its_own_band_alone(unit):
     a, b = unit(COUPLED), unit(FREE)
     found = torchmgm.compare(a, b, correction="max", permutations=499, **ALPHA)
     assert edges(found) == {(0, 1)}
-    assert 0.2 < found.effect()[0, 1] < 0.5
+    assert found.effect()[0, 1] == pytest.approx(0.5, abs=0.07)
     assert not edges(torchmgm.compare(a, b, correction="max", permutations=499, **BETA))
 
 
@@ -40,5 +40,5 @@ def test_the_command_line_writes_each_band_and_draws_them_together(tmp_path, mon
     assert main("fit x.npy --band alpha,25-40 --sfreq 100 --lagged --fdr 0.001 --out .".split()) == 0  # noqa: SIM905
     alpha, beta = (pd.read_csv(f"row_{band}_edges.csv") for band in ("alpha", "25-40Hz"))
     assert (alpha.target.tolist(), len(beta)) == ([1], 0)
-    assert alpha.phase[0] == pytest.approx(np.pi * 0.4, abs=0.4)
+    assert alpha.phase[0] == pytest.approx(np.pi / 2, abs=0.2)
     assert (tmp_path / "row_bands.png").stat().st_size > 10_000

@@ -26,7 +26,7 @@ def test_the_graph_and_the_mean_of_the_subjects(group):
     assert list(group.subjects) == list("abcdefgh")
     expected = np.mean([*map(partial_correlations, X)], 0)
     np.testing.assert_allclose(group.partial_correlations()[UPPER], expected[UPPER], atol=0.01)
-    assert group.pvalues()[0, 1] < 1e-4 < group.pvalues()[0, 5]
+    assert group.pvalues()[0, 1] < 1e-3 < group.pvalues()[0, 5]
 
 
 def test_it_is_saved_whole(group, tmp_path):

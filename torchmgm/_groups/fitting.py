@@ -41,11 +41,10 @@ def fit_group(subjects: Any, lam: Any = None, *, distributed: bool = False, **op
     """
     options["lam"] = lam
     settings = Settings(**options)
-    study, ranks = Subjects.of(subjects), Ranks.world() if distributed else ALONE
-    ranks.require_same(study.names, "the subjects")
+    study = Subjects.of(subjects)
+    ranks, visitor = _join_ranks(study) if distributed and len(study) else (ALONE, Visitor())
     if len(study) < _FEWEST:
         raise ValueError(f"{len(study)} subjects are too few to tell how subjects vary: that takes {_FEWEST}")
-    visitor = Visitor()
     results = _fit_each(study, options, visitor, ranks)
     first, records = next(iter(results.values())), {}
     for mode in _shared_modes(results, asked=settings.modes is not None):
@@ -57,18 +56,23 @@ def fit_group(subjects: Any, lam: Any = None, *, distributed: bool = False, **op
     return GroupResult(records, nodes, asdict(settings), results)
 
 
+def _join_ranks(study: Subjects) -> tuple[Ranks, Visitor]:
+    """A rank that was given only its own part would fit a share of that, so the first subjects are compared too."""
+    first = study.trials(study.names[0])
+    ranks = Ranks.world(first.runs[0].device)
+    ranks.require_same((study.names, f"{first.runs[0].double().norm():.6g}"), "the subjects and their data")
+    return ranks, Visitor(first.names[0])
+
+
 def _fit_each(study: Subjects, options: Mapping[str, Any], visitor: Visitor, ranks: Ranks) -> dict[Name, Result]:
-    own, mark, failure = [], None, None
+    own, failure = [], None
     try:
-        if ranks.size > 1:
-            (mark,) = visitor.map(lambda trials: f"{trials.runs[0].double().norm():.6g}", study.only(study.names[:1]))
         own = visitor.map(lambda trials: fit(trials, **options), study.only(study.names[ranks.share(len(study))]))
     except Exception as error:  # raised below on every rank, so that none is left waiting
         failure = error
     parts = ranks.gather((own, visitor.warnings, failure))
     if failures := [failure for *_, failure in parts if failure is not None]:
         raise failures[0]
-    ranks.require_same(mark, "the subjects' data")
     visitor.warnings = [warning for _, warnings, _ in parts for warning in warnings]
     return dict(zip(study.names, (result for results, *_ in parts for result in results), strict=True))
 

@@ -13,7 +13,7 @@ from torchmgm._inference.posterior import best_expected_f1
 
 # Few subjects leave a pair's variance vague, so the typical pair's makes up the degrees of freedom to this many.
 _LEAST_FREEDOM = 20
-_LENIENT_FDR = 0.1
+_FDR = 0.05
 
 
 def mean_pvalues(partial: Tensor) -> Tensor:
@@ -42,4 +42,4 @@ def shared_edges(partial: Tensor) -> Tensor:
     moderated = typical.lerp(variance, (count - 1) / freedom)
     dimensions, ratio = 1 + is_band, (count * mean.abs().square() / moderated).nan_to_num(0.0)
     pvalues = torch.from_numpy(stats.f.sf(ratio.numpy(), dimensions, dimensions * freedom))
-    return standing_out & pairs(benjamini_hochberg(square(pvalues, 1), _LENIENT_FDR))
+    return standing_out & pairs(benjamini_hochberg(square(pvalues, 1), _FDR))
