@@ -95,6 +95,14 @@ def test_an_average_reference_does_not_hide_the_edge():
     assert edges(compare(*(list(x - x.mean(1, keepdims=True)) for x in (a, b)), correction="max")) == {(1, 2)}
 
 
+def test_two_bridged_channels_are_an_edge_and_no_lost_direction():
+    x = draw(8, 20, chain(nodes=10), 400)
+    x[:, 9] = x[:, 8] + np.repeat([0.05, 0.5], 10)[:, None] * draw(9, 20, length=400)[:, 0]
+    found = compare(list(x[:10]), list(x[10:]))
+    expected = np.mean([*map(partial_correlations, x[:10])], 0) - np.mean([*map(partial_correlations, x[10:])], 0)
+    np.testing.assert_allclose(found.effect(), expected, atol=0.01)
+
+
 def test_one_subjects_trials():
     found = compare(draw(3, 15, length=60), draw(4, 35, chain(0.35), 60), modes=("row", "col"))
     assert (found.unit, edges(found), edges(found, "col")) == ("trial", {(1, 2)}, set())

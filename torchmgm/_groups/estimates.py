@@ -37,7 +37,7 @@ class Spread:
 
     @property
     def null_directions(self) -> int:
-        return int(_is_null(torch.linalg.eigvalsh(self.correlation)).sum())
+        return int(_is_null(torch.linalg.eigvalsh(self.correlation), self.correlation).sum())
 
 
 def unit_factors(gram: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class Shrinkage:
     def estimate(self, spread: Spread) -> Estimate:
         values, vectors = torch.linalg.eigh(spread.correlation)
         values = values.clamp(min=0)
-        kept = ~_is_null(values) | (not self.plentiful)
+        kept = ~_is_null(values, spread.correlation) | (not self.plentiful)
         leverage = 0.0
         for _ in range(30 if self.ridge else 1):
             inverse = torch.where(kept, 1 / (values + self.ridge * (1 - leverage)), 0.0)
@@ -132,8 +132,10 @@ def subject_values(spreads: Sequence[Spread], lagged: bool) -> Values:
     return Values(torch.stack([shrinkage.estimate(spread).values(lagged) for spread in spreads]), shrinkage.ridge)
 
 
-def _is_null(eigenvalues: Tensor) -> Tensor:
-    return eigenvalues <= (_LOST * eigenvalues.median()).clamp(min=_NULL)
+def _is_null(eigenvalues: Tensor, correlation: Tensor) -> Tensor:
+    """Two near copies, such as bridged electrodes, leave a faint direction too, but that one is a strong edge."""
+    of_closest_pair = 1 - correlation.triu(1).abs().max()
+    return eigenvalues <= torch.minimum(_LOST * eigenvalues.median(), of_closest_pair / 4).clamp(min=_NULL)
 
 
 def _ridge_at(leverage: float, eigenvalues: Tensor, size: float) -> float:

@@ -103,7 +103,8 @@ def _fit_mode(results: Sequence[Result], mode: int, settings: Settings) -> ModeG
     tested = partial.imag if settings.lagged else partial
     pvalues = square(population.mean_pvalues(tested), 1)
     if borrows := settings.criterion in ("bayes", "fdr"):
-        edges = population.shared_edges(tested)
+        noise = (1 / _sizes(results, mode)).mean().item() / (1 + settings.lagged)
+        edges = population.shared_edges(tested, noise)
         _borrow([result for result in results if result._fit(mode).choice.tested], mode, edges, settings.fdr)
     share = _edges_of(results, mode).sum(0, dtype=torch.float64) / len(results)
     if settings.fdr:
@@ -123,7 +124,7 @@ def _borrow(results: Sequence[Result], mode: int, shared: Tensor, fdr: float | N
     if not (results and shared.any()):
         return
     z = torch.stack([pairs(result._tests(mode).z).float().cpu() for result in results])
-    sizes = torch.tensor([result._fit(mode).effective_size for result in results])
+    sizes = _sizes(results, mode)
     lone = _edges_of(results, mode)
     chances, priors = borrowing.edge_chances(z, sizes, shared, lone, signed=not results[0]._fit(mode).gram.is_complex())
     for result, own, chance, prior in zip(results, z, chances, priors, strict=True):
@@ -134,6 +135,10 @@ def _borrow(results: Sequence[Result], mode: int, shared: Tensor, fdr: float | N
             chosen, expected = borrowing.best_f1(chance)
             edges = square(chosen, False)
         _set_graph(result, mode, edges & square(own != 0, False), expected)
+
+
+def _sizes(results: Sequence[Result], mode: int) -> Tensor:
+    return torch.tensor([result._fit(mode).effective_size for result in results], dtype=torch.float64)
 
 
 def _edges_of(results: Sequence[Result], mode: int) -> Tensor:

@@ -30,10 +30,13 @@ def mean_pvalues(partial: Tensor) -> Tensor:
     return torch.from_numpy(stats.f.sf(statistic.numpy(), dimensions, count - dimensions))
 
 
-def shared_edges(partial: Tensor) -> Tensor:
-    """``(pairs,)`` bool: the means that stand out from the rest, and that do not rest on a few subjects."""
+def shared_edges(partial: Tensor, noise: float) -> Tensor:
+    """``(pairs,)`` bool: the means that stand out from the rest, and that do not rest on a few subjects.
+
+    ``noise`` is the variance that sampling alone gives a subject's value.
+    """
     count, mean, variance = len(partial), partial.mean(0), partial.var(0)
-    typical = variance[variance > 0].median()
+    typical = variance[variance > 0].median().nan_to_num(0.0).clamp(min=noise)
     z = torch.where(variance > 0, mean / (typical / count).sqrt(), 0.0)
     if is_band := z.is_complex():  # the normal score that is as rare
         z = torch.from_numpy(-special.ndtri_exp(-z.abs().square().numpy() - math.log(2)))
