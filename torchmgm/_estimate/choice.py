@@ -3,13 +3,12 @@
 import copy
 from dataclasses import replace
 
-from torch import Tensor
-
 from torchmgm._base.validation import mode_label
 from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.methods import Estimator, FlipFlop
 from torchmgm._estimate.settings import CROSS_VALIDATIONS, Settings
 from torchmgm._inference import graph
+from torchmgm._inference.coherence import widened
 from torchmgm._inference.edge_tests import EdgeTests, plain_tests
 from torchmgm._inference.set_aside import TooMuchLost, edge_tests_of
 from torchmgm._moments.record import Moments
@@ -64,6 +63,8 @@ def _by_tests(moments: Moments, settings: Settings, mode: int) -> tuple[Choice, 
     is_lost = bool(doubt)
     if not (is_lost and can_fall_back):
         tests = tests or plain_tests(gram, size, settings.lagged)
+        if mode in moments.excess:
+            tests = replace(tests, z=widened(tests.z, moments.excess[mode], gram.is_complex() and not settings.lagged))
         if settings.criterion == "density":
             found = graph.by_density(tests, settings.of_mode("density", mode))
         else:

@@ -1,8 +1,12 @@
 """Tests of partial coherence, for the complex Gram matrix of a frequency band."""
 
+import math
+
 import torch
 from scipy import special
 from torch import Tensor
+
+_LOG_2 = math.log(2)
 
 
 def coherence_scores(partial: Tensor, freedom: float, lagged: bool) -> Tensor:
@@ -14,8 +18,19 @@ def coherence_scores(partial: Tensor, freedom: float, lagged: bool) -> Tensor:
     unexplained = (1 - partial.abs().square()).clamp(min=1e-12)
     if lagged:
         return ((2 * freedom + 1.5) * (partial.imag.square() / unexplained).log1p()).sqrt()
-    log_tails = (freedom + 1) * unexplained.log().cpu().numpy() - special.log1p(1)
-    return torch.from_numpy(abs(special.ndtri_exp(log_tails))).to(partial.device)
+    return _from_log_pvalues((freedom + 1) * unexplained.log()) * (partial != 0)
+
+
+def widened(z: Tensor, excess: Tensor, of_coherence: bool) -> Tensor:
+    """The scores of pairs whose variance is ``excess`` times what the number of observations says."""
+    if not of_coherence:
+        return z / excess.sqrt()
+    log_pvalues = (torch.special.log_ndtr(-z) + _LOG_2) / excess
+    return _from_log_pvalues(log_pvalues) * (z != 0)
+
+
+def _from_log_pvalues(log_pvalues: Tensor) -> Tensor:
+    return torch.from_numpy(abs(special.ndtri_exp(log_pvalues.cpu().numpy() - _LOG_2))).to(log_pvalues.device)
 
 
 def as_real(matrix: Tensor) -> Tensor:

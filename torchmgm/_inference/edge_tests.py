@@ -37,11 +37,14 @@ def plain_tests(gram: Tensor, size: float, lagged: bool = False) -> EdgeTests:
     require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
     correlation = correlation_form(gram).fill_diagonal_(1)
     if gram.is_complex():
-        partial = -correlation_form(torch.linalg.pinv(correlation, hermitian=True)).fill_diagonal_(0)
-        partial = (partial + partial.mH) / 2
         freedom = size - int(gram.diagonal().count_nonzero())
-        return EdgeTests(coherence_scores(partial, freedom, lagged), partial, gram, gram[:, :0])
+        return band_tests(gram, torch.linalg.pinv(correlation, hermitian=True), freedom, lagged)
     return EdgeTests(*_debiased(correlation, _pilot_regressions(correlation, size), size), gram, gram[:, :0])
+
+
+def band_tests(gram: Tensor, precision: Tensor, freedom: float, lagged: bool) -> EdgeTests:
+    partial = -correlation_form(precision + precision.mH).fill_diagonal_(0)
+    return EdgeTests(coherence_scores(partial, freedom, lagged), partial, gram, gram[:, :0])
 
 
 def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:

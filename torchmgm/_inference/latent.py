@@ -11,7 +11,7 @@ from torchmgm._inference.low_rank import Array, Split, project_off
 from torchmgm._inference.nulls import Account, Spectrum
 
 _TINY = 1e-9
-_MISFIT = 1.15  # a noise width beyond which more directions are worth trying
+_MISFIT = 1.15  # as a width of the noise
 UNEXPLAINED = 0.15  # the sum of a node's squared partial correlations outside the graph, when that rivals the graph
 _ONE_NODE = 0.85
 
@@ -30,6 +30,11 @@ class Model:
     @property
     def rank(self) -> int:
         return self.fit.free.shape[1]
+
+    @property
+    def fits(self) -> bool:
+        """Whether the pairs outside the graph look like noise."""
+        return self.fit.width < _MISFIT
 
     @property
     def size(self) -> int:
@@ -54,7 +59,7 @@ def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | 
 
 def _with_blurred_nulls(best: Model, spectrum: Spectrum, most: int) -> Model:
     last = best
-    while last.fit.width > _MISFIT and last.size < most and spectrum.may_be_null(last.size):
+    while not last.fits and last.size < most and spectrum.may_be_null(last.size):
         if not spectrum.has_gap_after(last.size) and not _is_worth_trying(last, _extreme(last, +1)[0]):
             break
         before, last = last, _best_account(spectrum.accounts(last.size + 1)[:1], last.root)
@@ -82,7 +87,7 @@ def _with_sources(best: Model, most: int) -> Model:
 def _best_account(accounts: list[Account], root: float) -> Model:
     """Free directions can add to the first account whatever a projection's says, so that one must fit outright."""
     models = [_fit(account, root, account.lost, None) for account in accounts]
-    sound = [model for model in models if model is models[0] or model.rank == 1 or model.fit.width < _MISFIT]
+    sound = [model for model in models if model is models[0] or model.rank == 1 or model.fits]
     return min(sound, key=lambda model: model.fit.cost)
 
 
@@ -116,9 +121,9 @@ def _pays(larger: Model, smaller: Model) -> bool:
 def _is_promising(larger: Model, smaller: Model) -> bool:
     """One of several directions may not pay until the others are out too."""
     unexplained = len(larger.matrix) * (larger.fit.width / larger.root) ** 2
-    if larger.fit.width > 2:
-        return _gain(larger, smaller) > 0.5 or unexplained > UNEXPLAINED / 2
-    return _gain(larger, smaller) > 0.8
+    if unexplained > UNEXPLAINED / 2 or (larger.rank < larger.nulls.shape[1] and _gain(larger, smaller) > 1):
+        return True
+    return _gain(larger, smaller) > 0.5 and larger.fit.width < 0.9 * smaller.fit.width
 
 
 def _is_worth_trying(model: Model, value: float) -> bool:

@@ -80,6 +80,11 @@ def real_parts(matrix: Array) -> int:
     return 2 if np.iscomplexobj(matrix) else 1
 
 
+def median_of_noise(is_complex: bool) -> float:
+    """Of its size, at unit variance."""
+    return 0.8326 if is_complex else 0.6745
+
+
 def clipped(fit: Split) -> Array:
     """The scores in units of their noise, with the edges cut down to its size."""
     scores = fit.scores / fit.width
@@ -139,9 +144,9 @@ def _threshold(matrix: Array) -> float:
 def _noise_width(scores: Array) -> float:
     """From the median, taken a second time without the pairs that the first shows to be edges."""
     sizes = np.sort(np.abs(scores), axis=None)[len(scores) :]
-    median_of_noise = 0.6745 if real_parts(scores) == 1 else 0.8326
-    rough = max(1.0, sizes[len(sizes) // 2] / median_of_noise)
-    return max(1.0, sizes[sizes.searchsorted(_threshold(scores) * rough) // 2] / median_of_noise)
+    usual = median_of_noise(np.iscomplexobj(scores))
+    rough = max(1.0, sizes[len(sizes) // 2] / usual)
+    return max(1.0, sizes[sizes.searchsorted(_threshold(scores) * rough) // 2] / usual)
 
 
 def _squared(values: Array) -> Array:

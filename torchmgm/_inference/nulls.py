@@ -66,12 +66,16 @@ class Spectrum:
         """The patterns that an orthogonal projection, in the data's own units, removed if it made the nulls."""
         return np.linalg.qr(self.vectors[:, :count] * self.ones[:, None] ** 2)[0]
 
+    def inverse(self, count: int) -> Array:
+        """Without ``count`` nulls."""
+        return (self.vectors[:, count:] / self.values[count:]) @ self.vectors[:, count:].conj().T
+
     def accounts(self, count: int) -> list[Account]:
         """The plausible accounts of ``count`` nulls, the most general first."""
-        nulls, kept = self.vectors[:, :count], self.vectors[:, count:]
+        nulls = self.vectors[:, :count]
         if count and self.is_average_referenced(count):
             return [self._without(lost, count) for lost in (self._constant, self.projected(count))[:count]]
-        found = [Account((kept / self.values[count:]) @ kept.conj().T, nulls[:, :0], nulls)]
+        found = [Account(self.inverse(count), nulls[:, :0], nulls)]
         if count:
             found.append(self._without(self.projected(count), count))
         if np.linalg.norm(nulls.conj().T @ self._constant) * np.sqrt(len(self)) > 0.3:  # else none is a reference

@@ -13,7 +13,8 @@ from torchmgm._base.validation import mode_label, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._inference import latent
 from torchmgm._inference.coherence import coherence_scores
-from torchmgm._inference.edge_tests import PLENTY, EdgeTests, plain_tests
+from torchmgm._inference.edge_tests import PLENTY, EdgeTests, band_tests, plain_tests
+from torchmgm._inference.low_rank import median_of_noise
 from torchmgm._inference.nulls import Spectrum
 from torchmgm._moments.record import Moments
 
@@ -54,6 +55,13 @@ def edge_tests_of(moments: Moments, mode: int, directions: int | str, lagged: bo
     freedom = size - len(live) + lost
     model = latent.best_model(spectrum, lost, freedom, count)
     tests = _tests_under(model, moments, mode, ones, lagged) if model.directions else plain_tests(gram, size, lagged)
+    if lagged:
+        # Mixing at zero lag leaves a dense real part, and a term that is fitted to it can invent lags.
+        precision = _among_all(spectrum.inverse(spectrum.exact), live, gram)
+        direct = band_tests(gram, precision, freedom - lost + spectrum.exact, lagged)
+        if model.fits:
+            return replace(tests, z=tests.z.minimum(direct.z))
+        return replace(direct, patterns=_patterns(spectrum.projected(spectrum.exact) / ones[:, None], live, gram))
     if _leaves_much_unexplained(tests.partial[live][:, live], freedom):
         if 3 * (faint := int((spectrum.values < _FAINT).sum())) > len(live):
             is_referenced = lost and spectrum.is_average_referenced(lost)
@@ -84,7 +92,7 @@ def _tests_under(model: latent.Model, moments: Moments, mode: int, ones: np.ndar
 
 def _leaves_much_unexplained(partial: Tensor, freedom: float) -> bool:
     """Judged by the median pair, which among a dozen nodes or more is no edge."""
-    variance = (pairs(partial.abs()).median().item() / 0.6745) ** 2
+    variance = (pairs(partial.abs()).median().item() / median_of_noise(partial.is_complex())) ** 2
     return len(partial) >= 12 and variance > max(latent.UNEXPLAINED / len(partial), 4 / freedom)
 
 
