@@ -18,11 +18,11 @@ from torchmgm._moments.scaling import unfold
 class BlockProducts:
     """``residuals`` takes from each node what the others predict: edge tests see the noise of what is left.
 
-    With a ``ceiling``, a block whose residuals have more power is weighted down to it. One weight
+    A block whose residuals have more power than ``ceiling`` is weighted down to it. One weight
     for all nodes keeps their null directions exact.
     """
 
-    def __init__(self, residuals: Tensor, ceiling: float | None = None) -> None:
+    def __init__(self, residuals: Tensor, ceiling: float = math.inf) -> None:
         self._residuals, self._ceiling = residuals, ceiling
         # Of the Gram matrices; of the residuals' Gram matrices; of those times their energy; and of their squares.
         self._sums = residuals.new_zeros(4, *residuals.shape)
@@ -37,9 +37,7 @@ class BlockProducts:
         else:
             seen = (grams @ self._residuals.mH).mH @ self._residuals.mH
         energies = seen.diagonal(dim1=1, dim2=2).real.sum(1)
-        weights = torch.ones_like(energies)
-        if self._ceiling is not None:
-            weights = (self._ceiling * points / energies).clamp(max=1)
+        weights = (self._ceiling * points / energies).clamp(max=1)
         energies, seen = energies * weights, seen.flatten(1)
         if grams is None:
             stacked = unfold(blocks * weights.sqrt()[:, None, None], 0)

@@ -27,7 +27,7 @@ class _Sums:
 
     def __init__(self, model: SeriesModel) -> None:
         self._model = model
-        ceilings = model.ceilings or [None] * len(model.residuals)
+        ceilings = model.ceilings or [math.inf] * len(model.residuals)
         self.blocks = [BlockProducts(*each) for each in zip(model.residuals, ceilings, strict=True)]
         self.means: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by mode and block: weighted sum, and weight
 
@@ -97,8 +97,9 @@ class FilterPass:
             varies = gram.diagonal().real > model.noise[mode]
             gram = gram * varies.outer(varies)
             expected = points * model.unshared * model.worth[mode]
-            sizes[mode], excess[mode] = blocks.worth(expected, model.unshared, shared)
-            if plan.band is not None:
+            sizes[mode], by_pair = blocks.worth(expected, model.unshared, shared)
+            if plan.band is not None:  # in a band, one node's rhythm can leave it a single frequency
+                excess[mode] = by_pair
                 require_enough(plan.band, sizes[mode], int(varies.sum()))
             if mode in plan.wanted:
                 diagnostics.name_constant_nodes(~varies, mode, plan.names, "along time")

@@ -9,10 +9,10 @@ from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, node_s
 from torchmgm._base.ranks import Ranks
 from torchmgm._moments import diagnostics
 from torchmgm._moments.cells import Survey
-from torchmgm._moments.layout import worth_of_scaled
 from torchmgm._moments.pilot import Pilot
 from torchmgm._moments.plan import Plan
 from torchmgm._moments.record import Moments, Transform
+from torchmgm._moments.sample import worth_of_scaled
 from torchmgm._moments.scaling import NEAR_NULL, Scaling, unfold
 
 

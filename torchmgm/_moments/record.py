@@ -57,7 +57,7 @@ class Moments:
         effective_sizes: the independent observations that each Gram matrix is worth. Each depends on
             all the other modes, so there are none if the plan left one out that is no long series.
         dependent: the wanted modes whose nodes are linearly dependent.
-        excess: for series and bands, ``(p, p)`` factors of at least 1 on the variance of each pair's test.
+        excess: for a band, ``(p, p)`` factors of at least 1 on the variance of each pair's test.
     """
 
     plan: Plan

@@ -60,7 +60,7 @@ def unpack_passes(tree: Tree) -> Passes:
     if cells := tree["cells"]:
         scaling = Scaling(tree["scaling"]["offset"], tree["scaling"]["factor"], margins)
         moments = CellMoments(cells["count"], cells["mean"], cells["squares"])
-        passes.survey = Survey(moments, scaling, tree.get("suspects", tree["dependent"]))
+        passes.survey = Survey(moments, scaling, tree["suspects" if "suspects" in tree else "dependent"])
     if series := tree.get("series"):
         levelling = Levelling(**{name: series[name] for name in _LEVELLING}, margins=margins)
         parts = {name: series[name] for name in _MODEL + _SPECTRUM * bool(band)}
