@@ -36,6 +36,8 @@ def test_the_snippets_run(page, tmp_path, request):
     python = blocks(page, "python")
     if ARCHIVE in f"{python} {commands(page)}":
         (tmp_path / ARCHIVE).symlink_to(request.getfixturevalue("uci_archive"))
+    if "cni" in f"{python} {commands(page)}":
+        (tmp_path / "cni").symlink_to(request.getfixturevalue("data_dir") / "cni")
     ranked = [block for block in python if "init_process_group" in block]
     (tmp_path / "page.py").write_text("\n".join(block for block in python if block not in ranked), encoding="utf-8")
     (tmp_path / "ranked.py").write_text("\n".join(ranked), encoding="utf-8")

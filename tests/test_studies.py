@@ -22,17 +22,28 @@ EXPECTED = {
     "false_discoveries": ("false_discoveries", "whitened FDP", 0, 0.51),
     "precision_error": ("precision_error", "ns", 0.01, 0.4),
     "repeatability": ("repeatability", "whitened", 0.6, 0.9),
+    "layer_eeg": ("layer_eeg", "accuracy", 0.2, 0.9),
+    "lost_directions": ("lost_directions", "FDP", 0, 0.7),
+    "references": ("references", "default crossing", 0, 0.03),
+    "netsim": ("netsim", "F1", 0.6, 1),
     "eeg": ("eeg_regions", "left–right", 0.02, 0.05),
 }
+TESTED_ELSEWHERE = {"group_graphs", "group_differences"}
 
 
 def test_every_study_is_listed():
-    assert {file.stem for file in STUDIES.glob("*.py")} == {*EXPECTED, "common", "comparison"}
+    assert {file.stem for file in STUDIES.glob("*.py")} == {
+        *EXPECTED,
+        *TESTED_ELSEWHERE,
+        "common",
+        "comparison",
+        "subjects",
+    }
 
 
 @pytest.mark.parametrize("study", EXPECTED)
 def test_quick_mode(study, tmp_path, monkeypatch, request):
-    if study in ("repeatability", "eeg"):
+    if study in ("repeatability", "eeg", "layer_eeg", "references", "netsim"):
         request.getfixturevalue("uci_archive")
     monkeypatch.syspath_prepend(STUDIES)
     monkeypatch.setattr(sys, "argv", [study, "--quick", "--out", str(tmp_path)])

@@ -3,12 +3,13 @@
 import copy
 from dataclasses import replace
 
+from torch import Tensor
+
 from torchmgm._base.validation import mode_label
 from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._estimate.methods import Estimator, FlipFlop
 from torchmgm._estimate.settings import CROSS_VALIDATIONS, Settings
 from torchmgm._inference import graph
-from torchmgm._inference.coherence import widened
 from torchmgm._inference.edge_tests import EdgeTests, plain_tests
 from torchmgm._inference.set_aside import TooMuchLost, edge_tests_of
 from torchmgm._moments.record import Moments
@@ -41,44 +42,51 @@ def choose(estimator: Estimator, settings: Settings) -> tuple[dict[int, Choice],
     tests = {}
     for mode in modes:
         if directions := settings.of_mode("latent", mode):
-            try:
-                tests[mode] = edge_tests_of(moments, mode, directions)
-            except TooMuchLost as error:
-                warn(f"{error}. Nothing was set aside.")
+            found, loss = _tests_or_loss(moments, mode, directions, lagged=False)
+            if loss:
+                warn(f"{loss}.")
+            elif found:
+                tests[mode] = found
     selections = _choose_penalties(_with_tests(estimator, tests), settings, modes)
     return {mode: Choice(selections[mode], tests=tests.get(mode)) for mode in modes}, {}
 
 
 def _by_tests(moments: Moments, settings: Settings, mode: int) -> tuple[Choice, Solutions | None]:
     """Where the tests do not hold, the default falls back on the lasso. A band has no lasso to fall back on."""
-    gram, size, directions = moments.grams[mode], moments.effective_sizes[mode], settings.of_mode("latent", mode)
-    can_fall_back, tests, doubt = settings.criterion == "bayes" and not gram.is_complex(), None, ""
-    if directions == 0 and mode in moments.dependent:
-        doubt = f"edge tests do not hold among the linearly dependent {mode_label(mode)} nodes"
+    gram, size = moments.grams[mode], moments.effective_sizes[mode]
+    can_fall_back = settings.criterion == "bayes" and not gram.is_complex()
+    tests, loss = _tests_or_loss(moments, mode, settings.of_mode("latent", mode), settings.lagged)
+    if loss and can_fall_back:
+        return _lasso_instead(gram, size, loss, tests, lost=True), None
+    tests = tests or plain_tests(gram, size, settings.lagged, moments.excess.get(mode))
+    if settings.criterion == "density":
+        found, doubt = graph.by_density(tests, settings.of_mode("density", mode)), loss
     else:
-        try:
-            tests = edge_tests_of(moments, mode, directions, settings.lagged)
-        except TooMuchLost as error:
-            tests, doubt = error.tests, str(error)
-    is_lost = bool(doubt)
-    if not (is_lost and can_fall_back):
-        tests = tests or plain_tests(gram, size, settings.lagged)
-        if mode in moments.excess:
-            tests = replace(tests, z=widened(tests.z, moments.excess[mode], gram.is_complex() and not settings.lagged))
-        if settings.criterion == "density":
-            found = graph.by_density(tests, settings.of_mode("density", mode))
-        else:
-            found = graph.by_fdr(tests, settings.fdr) if settings.fdr else graph.by_posterior(tests, size, mode)
-            doubt = doubt or graph.doubt_of_density(found.edges, mode)
-        if not (doubt and can_fall_back):
-            if doubt:
-                promise = f"fdr={settings.fdr}" if settings.fdr else "this graph"
-                warn(f"{doubt}. So do not rely on {promise}.", SelectionWarning)
-            selection = Selection(as_penalties(0.0), expected_fdr=found.expected_fdr)
-            return Choice(selection, True, tests, is_lost), graph.refit(tests.gram, found.edges)
+        excess = moments.excess.get(mode)
+        found = graph.by_fdr(tests, settings.fdr) if settings.fdr else graph.by_posterior(tests, size, excess, mode)
+        doubt = loss or graph.doubt_of_density(found.edges, mode)
+    if doubt and can_fall_back:
+        return _lasso_instead(gram, size, doubt, tests, lost=False), None
+    if doubt:
+        warn(f"{doubt}. So do not rely on {f'fdr={settings.fdr}' if settings.fdr else 'this graph'}.", SelectionWarning)
+    selection = Selection(as_penalties(0.0), expected_fdr=found.expected_fdr)
+    return Choice(selection, tested=True, tests=tests, lost=bool(loss)), graph.refit(tests.gram, found.edges)
+
+
+def _tests_or_loss(moments: Moments, mode: int, directions: int | str, lagged: bool) -> tuple[EdgeTests | None, str]:
+    """The tests; or what was lost, and whatever could be set aside all the same."""
+    if directions == 0 and mode in moments.dependent:
+        return None, f"edge tests do not hold among the linearly dependent {mode_label(mode)} nodes"
+    try:
+        return edge_tests_of(moments, mode, directions, lagged), ""
+    except TooMuchLost as error:
+        return error.tests, str(error)
+
+
+def _lasso_instead(gram: Tensor, size: float, doubt: str, tests: EdgeTests | None, *, lost: bool) -> Choice:
     lam = graph.cautious_penalty(gram, size)
     warn(f"{doubt}. The graph is the lasso's at lam={lam:.3g}; pass lam= or density= for another.", SelectionWarning)
-    return Choice(Selection(as_penalties(lam)), False, tests, is_lost), None
+    return Choice(Selection(as_penalties(lam)), tests=tests, lost=lost)
 
 
 def _with_tests(estimator: Estimator, tests: dict[int, EdgeTests]) -> Estimator:

@@ -66,7 +66,8 @@ class Result:
         for mode, choice in choices.items():
             gram = choice.tests.gram if choice.tests else moments.grams[mode]
             dependent = choice.lost or (mode in moments.dependent and not choice.tests)
-            fits[mode] = ModeFit(solutions[mode], choice, gram, moments.effective_sizes.get(mode), dependent)
+            excess = None if choice.tests else moments.excess.get(mode)
+            fits[mode] = ModeFit(solutions[mode], choice, gram, moments.effective_sizes.get(mode), dependent, excess)
         result = cls(fits, settings.resolved(moments), moments.count, moments.plan.names, positions)
         for mode in fits:
             result._warn_if_trivial(mode)
@@ -219,7 +220,7 @@ class Result:
         if fit.effective_size is None:
             raise ValueError("p-values need every mode's Gram matrix: fit again with fdr=, or without modes=")
         if fit.choice.tests is None and index not in self._later_tests:
-            self._later_tests[index] = edge_tests.plain_tests(fit.gram, fit.effective_size)
+            self._later_tests[index] = edge_tests.plain_tests(fit.gram, fit.effective_size, excess=fit.excess)
         return fit.choice.tests or self._later_tests[index]
 
     def _rule(self, rule: str | None) -> str:

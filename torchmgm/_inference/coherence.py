@@ -21,12 +21,9 @@ def coherence_scores(partial: Tensor, freedom: float, lagged: bool) -> Tensor:
     return _from_log_pvalues((freedom + 1) * unexplained.log()) * (partial != 0)
 
 
-def widened(z: Tensor, excess: Tensor, of_coherence: bool) -> Tensor:
-    """The scores of pairs whose variance is ``excess`` times what the number of observations says."""
-    if not of_coherence:
-        return z / excess.sqrt()
-    log_pvalues = (torch.special.log_ndtr(-z) + _LOG_2) / excess
-    return _from_log_pvalues(log_pvalues) * (z != 0)
+def widened_coherence(z: Tensor, excess: Tensor) -> Tensor:
+    """A squared coherence is exponential, so a variance ``excess`` times as large takes that root of its p-value."""
+    return _from_log_pvalues((torch.special.log_ndtr(-z) + _LOG_2) / excess) * (z != 0)
 
 
 def _from_log_pvalues(log_pvalues: Tensor) -> Tensor:

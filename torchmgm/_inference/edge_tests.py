@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, numerical_rank, pairs
 from torchmgm._base.memory import require_memory
-from torchmgm._inference.coherence import coherence_scores
+from torchmgm._inference.coherence import coherence_scores, widened_coherence
 from torchmgm._solvers import lasso, nodewise
 
 PLENTY = 1.5  # observations for each node, from which the Gram matrix is simply inverted
@@ -32,14 +32,24 @@ class EdgeTests:
     patterns: Tensor
 
 
-def plain_tests(gram: Tensor, size: float, lagged: bool = False) -> EdgeTests:
+def plain_tests(gram: Tensor, size: float, lagged: bool = False, excess: Tensor | None = None) -> EdgeTests:
     """With nothing set aside. Results of format version 1 answer from this, so its numbers must stay."""
     require_memory(10 * gram.numel(), gram.device, f"testing the edges of {len(gram):,} nodes")
     correlation = correlation_form(gram).fill_diagonal_(1)
     if gram.is_complex():
         freedom = size - int(gram.diagonal().count_nonzero())
-        return band_tests(gram, torch.linalg.pinv(correlation, hermitian=True), freedom, lagged)
-    return EdgeTests(*_debiased(correlation, _pilot_regressions(correlation, size), size), gram, gram[:, :0])
+        tests = band_tests(gram, torch.linalg.pinv(correlation, hermitian=True), freedom, lagged)
+    else:
+        tests = EdgeTests(*_debiased(correlation, _pilot_regressions(correlation, size), size), gram, gram[:, :0])
+    return widened(tests, excess, lagged)
+
+
+def widened(tests: EdgeTests, excess: Tensor | None, lagged: bool = False) -> EdgeTests:
+    """Allow for pairs whose variance is ``excess`` times what the number of observations says."""
+    if excess is None:
+        return tests
+    of_coherence = tests.gram.is_complex() and not lagged
+    return replace(tests, z=widened_coherence(tests.z, excess) if of_coherence else tests.z / excess.sqrt())
 
 
 def band_tests(gram: Tensor, precision: Tensor, freedom: float, lagged: bool) -> EdgeTests:
@@ -102,16 +112,18 @@ def steadied(tests: EdgeTests, size: float) -> EdgeTests:
         return tests
     z, partial = _debiased(correlation, lasso.solve_on_support(correlation, likely, correlation), size)
     kept = torch.maximum(correlation.abs() / partial.abs(), 1 - 1 / z.abs()).nan_to_num(0.0).clamp(0, 1)
+    kept = kept.minimum(kept.T)  # they differ by rounding
     return replace(tests, z=z * kept, partial=partial * kept) if z.isfinite().all() else tests
 
 
-def sharpened(gram: Tensor, z: Tensor, size: float) -> Tensor:
-    """The tests again, conditioned only on the edges that are beyond doubt, which gains a little power.
+def sharpened(tests: EdgeTests, size: float, excess: Tensor | None) -> Tensor:
+    """The z-scores again, conditioned only on the edges that are beyond doubt, which gains a little power.
 
     Leaving out a doubtful neighbour is harmless only if the nodes are weakly correlated.
     """
-    correlation = correlation_form(gram)
-    if not eigenvalues_exceed(correlation, 0.25):
-        return z
-    certain = z.abs() > 2 * math.sqrt(math.log(len(z)))
-    return _debiased(correlation, lasso.solve_on_support(correlation, certain, correlation), size)[0]
+    correlation = correlation_form(tests.gram)
+    if tests.gram.is_complex() or tests.patterns.numel() or not eigenvalues_exceed(correlation, 0.25):
+        return tests.z
+    certain = tests.z.abs() > 2 * math.sqrt(math.log(len(correlation)))
+    z, _ = _debiased(correlation, lasso.solve_on_support(correlation, certain, correlation), size)
+    return widened(replace(tests, z=z), excess).z

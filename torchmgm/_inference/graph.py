@@ -40,10 +40,8 @@ def by_density(tests: EdgeTests, density: float) -> TestedGraph:
     return TestedGraph((sizes >= weakest) & (sizes > 0))
 
 
-def by_posterior(tests: EdgeTests, size: float, mode: int) -> TestedGraph:
-    is_band = tests.gram.is_complex()
-    z = tests.z if is_band or tests.patterns.numel() else edge_tests.sharpened(tests.gram, tests.z, size)
-    best = best_expected_f1(z, signed=not is_band)
+def by_posterior(tests: EdgeTests, size: float, excess: Tensor | None, mode: int) -> TestedGraph:
+    best = best_expected_f1(edge_tests.sharpened(tests, size, excess), signed=not tests.gram.is_complex())
     if best.evidence < _STRONG_EVIDENCE and best.edges.any():
         warn(
             f"the data show little evidence of any {mode_label(mode)} edge: the {int(best.edges.sum()) // 2} returned "

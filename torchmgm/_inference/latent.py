@@ -93,7 +93,7 @@ def _best_account(accounts: list[Account], root: float) -> Model:
 
 def _price(model: Model) -> float:
     """Of one direction: nearly twice the ``2p`` that it would gain from noise."""
-    return low_rank.real_parts(model.matrix) * (3.5 * len(model.matrix) + 10)
+    return low_rank.real_parts(model.matrix) * (3.5 * len(model.matrix) + 20)
 
 
 def _doubt(model: Model) -> float:

@@ -13,7 +13,7 @@ from torchmgm._base.validation import mode_label, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._inference import latent
 from torchmgm._inference.coherence import coherence_scores
-from torchmgm._inference.edge_tests import PLENTY, EdgeTests, band_tests, plain_tests
+from torchmgm._inference.edge_tests import PLENTY, EdgeTests, band_tests, plain_tests, widened
 from torchmgm._inference.low_rank import median_of_noise
 from torchmgm._inference.nulls import Spectrum
 from torchmgm._moments.record import Moments
@@ -36,8 +36,13 @@ class TooMuchLost(Exception):
 
 def edge_tests_of(moments: Moments, mode: int, directions: int | str, lagged: bool = False) -> EdgeTests:
     """``directions`` is how many to set aside, or ``"auto"``."""
+    tests = _tests(moments, mode, directions if isinstance(directions, int) else None, lagged)
+    return widened(tests, moments.excess.get(mode), lagged)
+
+
+def _tests(moments: Moments, mode: int, count: int | None, lagged: bool) -> EdgeTests:
     gram, size = moments.grams[mode], moments.effective_sizes[mode]
-    live, count = gram.diagonal().real.nonzero()[:, 0], directions if isinstance(directions, int) else None
+    live = gram.diagonal().real.nonzero()[:, 0]
     if count and 2 * count > len(live):
         raise ValueError(f"latent={count} is more than half of the {len(live)} {mode_label(mode)} nodes that vary")
     if count == 0 or len(live) < 3:

@@ -34,7 +34,10 @@ class Format:
 def _result_1_to_2(result: Tree) -> Tree:
     def fit_2(fit: Tree) -> Tree:
         tested = result["settings"]["fdr"] is not None or fit["selection"]["expected_fdr"] is not None
-        return fit | {"choice": {"selection": fit["selection"], "tested": tested, "tests": None, "lost": False}}
+        return fit | {
+            "excess": None,
+            "choice": {"selection": fit["selection"], "tested": tested, "tests": None, "lost": False},
+        }
 
     return result | {"settings": result["settings"] | {"latent": 0}, "fits": [fit_2(fit) for fit in result["fits"]]}
 

@@ -21,6 +21,7 @@ class ModeFit:
     gram: Tensor
     effective_size: float | None
     dependent: bool
+    excess: Tensor | None  # of each pair's variance, for tests that are yet to be made
 
 
 def pack_result(
@@ -35,6 +36,7 @@ def pack_result(
             "gram": fit.gram,
             "effective_size": fit.effective_size,
             "dependent": fit.dependent,
+            "excess": fit.excess,
         }
         for mode, fit in fits.items()
     ]
@@ -49,6 +51,7 @@ def unpack_result(tree: Tree) -> tuple[dict[int, ModeFit], Tree, int, Names, Map
             fit["gram"],
             fit["effective_size"],
             fit["dependent"],
+            fit["excess"],
         )
         for fit in tree["fits"]
     }
