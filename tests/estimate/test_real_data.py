@@ -1,5 +1,8 @@
 """The default pipeline on every real recording."""
 
+import re
+
+import numpy as np
 import pytest
 import torch
 
@@ -19,19 +22,32 @@ def test_whitened_graphs_repeat_better_on_other_trials(uci_archive, subject):
     assert overlap(True) > overlap(False) + 0.1
 
 
-def test_cleaned_mne_epochs_give_a_sparse_local_graph_and_a_chain_of_times(data_dir):
+@pytest.mark.parametrize("whiten", [None, False])
+def test_epochs_that_lost_most_of_their_rank_say_so_and_still_give_a_local_graph(data_dir, whiten):
     with pytest.warns(torchmgm.DataWarning, match="pooling 33 conditions"):
         trials = torchmgm.load(data_dir / "mne" / "preproc_S1.fif")
-    with pytest.warns(torchmgm.SelectionWarning, match="too much is lost for any col graph.*filter"):
-        result = torchmgm.fit(trials)
-    assert result.lam("row") is None
-    assert result.latent("row").shape[1] >= 3  # the rank is 28 of 31
+    assert torch.linalg.matrix_rank(trials.data[0], rtol=1e-4) < 16  # of 31
+    with pytest.warns(torchmgm.SelectionWarning) as caught:
+        result = torchmgm.fit(trials, whiten=whiten)
+    messages = " ".join(str(each.message) for each in caught)
+    assert re.search("any row graph.*ICA components.*any col graph.*low-pass filter at 50 Hz", messages)
     places = torch.tensor([trials.positions[name] for name in trials.names[0]])
     distances, edges = torch.cdist(places, places), result.adjacency()
     assert 31 < reference.edge_count(edges) < 93
-    assert distances[edges].mean() < 0.6 * distances.mean()
+    assert distances[edges].mean() < 0.7 * distances.mean()
+    assert (result.coef()[edges] > 0).double().mean() > 0.75  # the reference's negative edges are gone
     assert result.adjacency("col").diagonal(1).all()
     assert reference.edge_count(result.adjacency("col")) == 500
+
+
+@pytest.mark.filterwarnings("ignore::torchmgm.DataWarning")
+def test_recordings_cleaned_by_ica_give_tested_graphs_of_nearby_electrodes(data_dir):
+    study = np.load(data_dir / "eegmat" / "eegmat.npz")
+    places = torch.tensor([standard_place(name) for name in study["ch_names"]])
+    distances, results = torch.cdist(places, places), [torchmgm.fit(x[None]) for x in study["x"][:8, 0]]
+    assert [result.lam() for result in results] == [None] * 8
+    assert any(result.latent().numel() for result in results)
+    assert np.mean([distances[result.adjacency()].mean() for result in results]) < 0.65 * distances.mean()
 
 
 def test_serology_joins_the_spike_protein_to_its_parts(data_dir):

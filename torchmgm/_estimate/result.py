@@ -142,7 +142,8 @@ class Result:
         if fit.gram.is_complex():
             estimate = as_complex(precision.maximum_likelihood(as_real(fit.gram), edges.tile(2, 2)))
         elif fit.solution.diagonals is None:
-            estimate = precision.maximum_likelihood(fit.gram, edges, singular=fit.choice.lost)
+            singular = fit.choice.lost and not fit.choice.tests
+            estimate = precision.maximum_likelihood(fit.gram, edges, singular=singular)
         else:
             estimate = fit.solution.precision(0)
         return estimate * torch.cholesky_inverse(torch.linalg.cholesky(estimate)).diagonal().real.mean()

@@ -59,7 +59,7 @@ class Spectrum:
         shares = np.abs(self.vectors[:, index:]) ** 2
         return 1 / self.values[index] / ((shares @ (1 / self.values[index:])) @ shares[:, 0])
 
-    def is_average_referenced(self, count: int) -> bool:
+    def _is_average_referenced(self, count: int) -> bool:
         return bool(np.linalg.norm(self.projected(count).conj().T @ self._constant) > 0.99)
 
     def projected(self, count: int) -> Array:
@@ -73,7 +73,7 @@ class Spectrum:
     def accounts(self, count: int) -> list[Account]:
         """The plausible accounts of ``count`` nulls, the most general first."""
         nulls = self.vectors[:, :count]
-        if count and self.is_average_referenced(count):
+        if count and self._is_average_referenced(count):
             return [self._without(lost, count) for lost in (self._constant, self.projected(count))[:count]]
         found = [Account(self.inverse(count), nulls[:, :0], nulls)]
         if count:

@@ -67,11 +67,13 @@ def _tests(moments: Moments, mode: int, count: int | None, lagged: bool) -> Edge
         if model.fits:
             return replace(tests, z=tests.z.minimum(direct.z))
         return replace(direct, patterns=_patterns(spectrum.projected(spectrum.exact) / ones[:, None], live, gram))
-    if _leaves_much_unexplained(tests.partial[live][:, live], freedom):
-        if 3 * (faint := int((spectrum.values < _FAINT).sum())) > len(live):
-            is_referenced = lost and spectrum.is_average_referenced(lost)
-            salvage = _with_reference(tests, gram, live, ones) if is_referenced else None
-            raise TooMuchLost(_diagnosis(moments, mode, len(live) - faint, len(live)), salvage)
+    faint = int((spectrum.values < _FAINT).sum())
+    if 3 * faint > len(live) and model.fit.width > 1.5 and _is_dense(torch.from_numpy(spectrum.inverse(lost)), freedom):
+        # So much is nearly lost that what remains ties every pair together.
+        is_referenced = (spectrum.correlation.real @ (1 / ones)) @ (1 / ones) < 5 * _FAINT * (ones**-2).sum()
+        salvage = _with_reference(tests, gram, live, ones) if is_referenced else None
+        raise TooMuchLost(_diagnosis(moments, mode, len(live) - faint, len(live)), salvage)
+    if _is_dense(tests.partial[live][:, live], freedom):
         warn(
             f"the {mode_label(mode)} pairs outside any sparse graph are nearly as strong as those in it, so many edges "
             "may be false. More components may have been removed, or more sources be shared, than can be set aside."
@@ -95,8 +97,9 @@ def _tests_under(model: latent.Model, moments: Moments, mode: int, ones: np.ndar
     return EdgeTests(z, partial, completed, _patterns(latent.patterns(model, covariance) / ones[:, None], live, gram))
 
 
-def _leaves_much_unexplained(partial: Tensor, freedom: float) -> bool:
+def _is_dense(precision: Tensor, freedom: float) -> bool:
     """Judged by the median pair, which among a dozen nodes or more is no edge."""
+    partial = correlation_form(precision)
     variance = (pairs(partial.abs()).median().item() / median_of_noise(partial.is_complex())) ** 2
     return len(partial) >= 12 and variance > max(latent.UNEXPLAINED / len(partial), 4 / freedom)
 
@@ -119,7 +122,7 @@ def _count_lost(moments: Moments, mode: int, spectrum: Spectrum) -> int:
 
 
 def _diagnosis(moments: Moments, mode: int, rank: int, nodes: int) -> str:
-    stated = [step for step in moments.plan.history if ("filter at" in step) == (mode > 0)]
+    stated = [step for step in moments.plan.history if ("low-pass" if mode else "MaxFilter") in step]
     if mode == 0:
         guess = "MaxFilter, a PCA, or the removal of many ICA components"
         advice = f"Keep well under {rank} of the nodes with channels=, or use data from before that step"
