@@ -57,7 +57,6 @@ class Settings:
         check_choice("rule", self.rule, RULES)
         self._check_criterion()
         self._check_numbers()
-        self._check_latent()
         self._check_whiten()
         if self.modes is not None:
             modes = (self.modes,) if isinstance(self.modes, str) or not _is_many(self.modes) else self.modes
@@ -65,6 +64,7 @@ class Settings:
             if not self.modes:
                 raise ValueError("modes must name at least one mode")
         self._check_band()
+        self._check_latent()
 
     def _check_criterion(self) -> None:
         given = [name for name in ("lam", "density", "select", "fdr") if getattr(self, name) is not None]

@@ -66,12 +66,33 @@ def mean_squares(x: Tensor) -> Tensor:
 
 
 def outer_products(x: Tensor) -> Tensor:
-    """``x @ x.mH`` for ``(n, p, m)``."""
+    """``x @ x.mT`` for ``(n, p, m)``."""
     if x.shape[1] > _MOST_NODES or x.shape[2] < 128 or not (kernels := _kernels_for(x)):
-        return x @ x.mH
+        return x @ x.mT
     products = x.new_empty(len(x), x.shape[1], x.shape[1])
     kernels.outer_products(x.numpy(), products.numpy())
     return products
+
+
+def squared_norms(x: Tensor) -> Tensor:
+    """``(n,)``, of real or complex samples."""
+    return (torch.view_as_real(x) if x.is_complex() else x).flatten(1).square().sum(1)
+
+
+def add_weighted_(sums: Tensor, matrices: Tensor, factors: Tensor) -> None:
+    """Onto ``(3, p, p)``: the ``(n, p, p)`` matrices by two rows of ``factors``, and their squares by the third."""
+    flat, factors = matrices.flatten(1), factors.to(matrices.dtype)
+    for total, terms, factor in zip(sums, (flat, flat, flat * flat.conj()), factors, strict=True):
+        total.view(-1).addmv_(terms.T, factor)
+
+
+def add_weighted_outer_(sums: Tensor, fibres: Tensor, factors: Tensor) -> None:
+    """As :func:`add_weighted_`, of the Gram matrices of ``(n, m, p)`` fibres. Complex ones are never stored."""
+    if fibres.is_complex() and (kernels := _kernels_for(parts := torch.view_as_real(fibres))):
+        real, imaginary = (part.contiguous().numpy() for part in parts.unbind(-1))
+        kernels.add_weighted_outer(real, imaginary, factors.numpy(), sums.numpy())
+    else:
+        add_weighted_(sums, fibres.mT @ fibres.conj(), factors)
 
 
 def _kernels_for(x: Tensor) -> ModuleType | None:

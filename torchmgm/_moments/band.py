@@ -1,6 +1,7 @@
 """A band of frequencies, and the Fourier coefficients that series have in it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 _FEWEST_BINS, _MOST_BINS = 24, 64  # in a segment of a long run: enough to keep its neighbours out, and still cheap
 _CYCLES = 4  # of the lowest frequency in such a segment
+_MAINS = (50.0, 60.0)
 _TAPERED = 0.25  # of a segment; a fuller taper would waste observations
 
 
@@ -55,11 +57,23 @@ class Band:
                 f"{self.spacing / self.sfreq:.3g} s"
             )
 
-    def basis(self, length: int) -> Tensor:
-        """``(bins, length)`` complex: tapered waves of unit norm, blind to a segment's mean and slope."""
+    def mains(self, length: int) -> list[float]:
+        """The frequencies of power lines, and their harmonics, that a segment cannot tell from the band's."""
+        reach = 2 * self.sfreq / length
+        lines = {step * multiple for step in _MAINS for multiple in range(1, int(self.sfreq / 2 / step) + 1)}
+        return sorted(line for line in lines if self.low - reach <= line <= self.high + reach)
+
+    def waves(self, length: int, frequencies: Tensor, hum: Sequence[float] = ()) -> Tensor:
+        """``(frequencies, length)`` complex, tapered and of unit norm; blind to a mean, a slope and ``hum``."""
         time = torch.arange(length, dtype=torch.float64, device="cpu") - (length - 1) / 2
         ramp = ((length / 2 - time.abs()) / (_TAPERED * length / 2)).clamp(max=1)
-        angles = -2 * math.pi / self.sfreq * self.frequencies(length)[:, None] * time
+        radians = 2 * math.pi / self.sfreq * time
+        angles = -frequencies[:, None] * radians
         waves = torch.polar(torch.sin(math.pi / 2 * ramp).square().expand_as(angles), angles)
-        waves = waves - waves.mean(1, keepdim=True) - (waves * time).sum(1, keepdim=True) * time / time.square().sum()
+        steady = torch.stack([time**0, *(wave(line * radians) for line in hum for wave in (torch.sin, torch.cos))])
+        unwanted = torch.linalg.qr(torch.cat([steady, steady * time]).T).Q.to(waves)  # the slopes let a line wander
+        waves = waves - waves @ unwanted @ unwanted.T
         return waves / torch.linalg.vector_norm(waves, dim=1, keepdim=True)
+
+    def basis(self, length: int, hum: Sequence[float] = ()) -> Tensor:
+        return self.waves(length, self.frequencies(length), hum)

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchmgm._base.matrices import pairs
 from torchmgm._base.ranks import Ranks
-from torchmgm._moments.arithmetic import outer_products
-from torchmgm._moments.scaling import unfold
+from torchmgm._moments.arithmetic import add_weighted_, add_weighted_outer_, outer_products, squared_norms
 
 
 class BlockProducts:
@@ -30,27 +29,28 @@ class BlockProducts:
 
     def update(self, blocks: Tensor) -> Tensor:
         """Take in ``(b, p, m)`` blocks, real or complex, and return their ``(b,)`` weights."""
-        (nodes, points), sums = blocks.shape[1:], self._sums.flatten(1)
-        grams = outer_products(blocks) if nodes <= points else None
-        if grams is None:
-            seen = outer_products(self._residuals @ blocks)
-        else:
-            seen = (grams @ self._residuals.mH).mH @ self._residuals.mH
-        energies = seen.diagonal(dim1=1, dim2=2).real.sum(1)
-        weights = (self._ceiling * points / energies).clamp(max=1)
-        energies, seen = energies * weights, seen.flatten(1)
-        if grams is None:
-            stacked = unfold(blocks * weights.sqrt()[:, None, None], 0)
-            self._sums[0].addmm_(stacked, stacked.mH)
-        else:
-            sums[0].addmv_(grams.flatten(1).T, weights.to(grams.dtype))
-        # On their real views, complex sums take real weights, and the two parts' squares stay apart until the end.
-        sums, seen = (torch.view_as_real(each).flatten(1) if each.is_complex() else each for each in (sums, seen))
-        sums[1].addmv_(seen.T, weights)
-        sums[2].addmv_(seen.T, weights * energies)
-        sums[3].addmv_(seen.square_().T, weights**2)
-        self._totals += torch.stack([weights * points, energies**2, energies.sign()]).sum(1)
+        nodes, points = blocks.shape[1:]
+        if nodes <= points and not blocks.is_complex():
+            grams = outer_products(blocks)
+            seen = (grams @ self._residuals.T).mT @ self._residuals.T
+            weights, factors = self._weigh(seen.diagonal(dim1=1, dim2=2).sum(1), points)
+            self._sums[0].view(-1).addmv_(grams.flatten(1).T, weights)
+            add_weighted_(self._sums[1:], seen, factors)
+            return weights
+        # With few points in a block, it is cheaper to work on them than on its Gram matrix.
+        fibres = blocks.mT.contiguous()
+        left = fibres @ self._residuals.T
+        weights, factors = self._weigh(squared_norms(left), points)
+        self._sums[0].addmm_((fibres * weights[:, None, None]).flatten(0, 1).T, fibres.flatten(0, 1).conj())
+        add_weighted_outer_(self._sums[1:], left, factors)
         return weights
+
+    def _weigh(self, energies: Tensor, points: int) -> tuple[Tensor, Tensor]:
+        """Each block's weight, and its ``(3, b)`` factors in the sums of the residuals."""
+        weights = (self._ceiling * points / energies).clamp(max=1)
+        energies = energies * weights
+        self._totals += torch.stack([weights * points, energies**2, energies.sign()]).sum(1)
+        return weights, torch.stack([weights, weights * energies, weights**2])
 
     def gram(self) -> Tensor:
         return self._sums[0] / self._totals[0]
@@ -84,8 +84,7 @@ class BlockProducts:
         if shared is not None:
             freedom *= (1 - (self._residuals @ shared @ self._residuals.mH).trace().real.item() / energy) ** 2
         signal, parts = total.abs() ** 2, 1 + total.is_complex()
-        squared = squared.real + squared.imag if total.is_complex() else squared
-        spread = squared - 2 * (by_energy * total.conj()).real / energy + energies / energy**2 * signal
+        spread = squared.real - 2 * (by_energy * total.conj()).real / energy + energies / energy**2 * signal
         variances = (spread / (scale + signal * (2 - parts)) / max(freedom, 1e-9)).where(scale > 0, 0.0)
         live, noise = pairs(scale > 0), 2 / parts / max(blocks * unshared - 1, 1)
         size, nulls = _size_of_nulls(pairs(variances)[live], pairs(signal / scale)[live], expected, noise)

@@ -89,6 +89,36 @@ def project_rows(x: Array, start: int, waves: Array, out: Array) -> None:
                 _add_tile(rows[:count], 0, waves, wave, 0, length, out[sample, first:])
 
 
+@kernel
+def add_weighted_outer(real: Array, imaginary: Array, factors: Array, out: Array) -> None:
+    """For each sample's ``(m, p)`` complex fibres, add their Gram matrix twice and its squared sizes, weighted."""
+    nodes = real.shape[2]
+    re, im, sums = np.empty(nodes), np.empty(nodes), np.zeros((nodes, 5, nodes))
+    for sample in range(len(real)):
+        first, second, third = factors[:, sample]
+        for row in range(nodes):
+            count, totals = min(row // 16 * 16 + 16, nodes), sums[row]  # a little past the diagonal, to fill vectors
+            re[:], im[:] = 0, 0
+            for fibre in range(real.shape[1]):
+                x, y = real[sample, fibre], imaginary[sample, fibre]
+                a, b = x[row], y[row]
+                for column in range(count):
+                    re[column] += a * x[column] + b * y[column]
+                    im[column] += b * x[column] - a * y[column]
+            for column in range(count):
+                totals[0, column] += first * re[column]
+                totals[1, column] += first * im[column]
+                totals[2, column] += second * re[column]
+                totals[3, column] += second * im[column]
+                totals[4, column] += third * (re[column] ** 2 + im[column] ** 2)
+    for row in range(nodes):
+        for column in range(nodes):
+            own, sign = (sums[row, :, column], 1) if column <= row else (sums[column, :, row], -1)
+            out[0, row, column] += complex(own[0], sign * own[1])
+            out[1, row, column] += complex(own[2], sign * own[3])
+            out[2, row, column] += own[4]
+
+
 @helper
 def _add_tile(x: Array, row: int, y: Array, column: int, start: int, stop: int, out: Array) -> None:
     """Four rows of ``x`` by two of ``y``: eight sums that stay in registers. Past the last row, it repeats that."""

@@ -45,7 +45,7 @@ class Pilot:
         shape, self._band = plan.shape, plan.band
         self._points = max(_POINTS, _NUMBERS // math.prod(shape[:-1]), min(16 * max(shape[:-1]), 2 * _POINTS))
         if plan.band is not None:  # a few coefficients for each node, if they are not too dear
-            self._points = max(self._points, min(round(3 * shape[0] * plan.band.spacing), _MOST_NUMBERS // shape[0]))
+            self._points = max(self._points, min(round(2 * shape[0] * plan.band.spacing), _MOST_NUMBERS // shape[0]))
         self._kept: list[Stretch] = []
         self._highest = 2**64
 
@@ -60,9 +60,9 @@ class Pilot:
         lowest = np.argsort(keys, axis=None)[: max(_FEWEST, math.ceil(self._points / length))]
         levels: dict[int, Tensor] = {}
         for sample, piece in (divmod(int(index), pieces) for index in lowest if keys.flat[index] < self._highest):
-            if sample not in levels:
-                levels[sample] = time_means(batch[sample, None])[0]
             values = stretches[sample, ..., piece, :].clone()
+            if sample not in levels:  # a band's waves are blind to it
+                levels[sample] = values[..., :0] if self._band else time_means(batch[sample, None])[0]
             self._kept.append(Stretch(int(keys[sample, piece]), piece * length, values, levels[sample]))
         self._trim()
 

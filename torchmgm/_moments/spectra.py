@@ -1,6 +1,6 @@
 """A band's model: series become weighted Fourier coefficients, whose Gram matrix is their coherency."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -32,12 +32,14 @@ class BandModel(SeriesModel):
         frequencies: those of the pilot's segments.
         gains: for each, the factor that evens out the power. It is the same for all nodes.
         levels: for each, the power that is left then.
+        hum: the frequencies of line noise, which is taken out.
     """
 
     band: Band
     frequencies: Tensor
     gains: Tensor
     levels: Tensor
+    hum: Sequence[float]
     _latest: dict[int, tuple[Tensor, float]] = field(default_factory=dict, compare=False, repr=False)
 
     def innovations(self, x: Tensor) -> list[Callable[[], Tensor]]:
@@ -58,7 +60,7 @@ class BandModel(SeriesModel):
     def _basis(self, length: int) -> tuple[Tensor, float]:
         """With the gains, and how many independent coefficients it gives: the taper ties neighbours."""
         if length not in self._latest:
-            waves, own = self.band.basis(length), self.band.frequencies(length)
+            waves, own = self.band.basis(length, self.hum), self.band.frequencies(length)
             gains, levels = (
                 torch.from_numpy(np.exp(np.interp(own, self.frequencies.cpu(), each.log().cpu())))[:, None]
                 for each in (self.gains, self.levels)
@@ -72,7 +74,8 @@ class BandModel(SeriesModel):
 def band_model(band: Band, runs: Runs) -> BandModel:
     stretches, values = common_length(runs.stretches)
     length = values.shape[-1]
-    noise, basis = rounding_power(values)[0], band.basis(length).to(values.device)
+    hum = [line for line in band.mains(length) if _stands_out(line, band, values)]
+    noise, basis = rounding_power(values)[0], band.basis(length, hum).to(values.device)
     coefficients, levelling = projected(values, 0, basis), Levelling(True)
     if runs.mean is not None:
         means = {start: projected(runs.mean[None], start, basis) for start in {each.start for each in stretches}}
@@ -83,12 +86,11 @@ def band_model(band: Band, runs: Runs) -> BandModel:
     varies = power.mean(1) > noise
     diagnostics.require_variation(varies, runs.count, f"in the band {band}")
     _check_not_filtered(band, values[:, varies])
-    gains, levels = _even_out(power[varies])
-    coefficients = coefficients * gains
-    stacked = unfold(coefficients, 0) * varies[:, None]
-    gram = stacked @ stacked.mH
-    residuals = residual_maker(correlation_form(gram), stacked.shape[1]) * (varies / node_scales(gram))
-    ceiling = ceiling_of(_power(residuals @ coefficients).mean(2).sum(1))
+    # First by the nodes' own power; then by what is left of it, in which a common source such as line noise is small.
+    gains, _ = _even_out(power[varies])
+    gains, levels = _even_out(_power(_residual_maker(coefficients * gains, varies) @ coefficients).mean(0)[varies])
+    residuals = _residual_maker(coefficients * gains, varies)
+    ceiling = ceiling_of(_power(residuals @ (coefficients * gains)).mean(2).sum(1))
     return BandModel(
         levelling,
         taps=torch.ones(1, dtype=torch.float64, device="cpu"),
@@ -105,6 +107,7 @@ def band_model(band: Band, runs: Runs) -> BandModel:
         frequencies=band.frequencies(length),
         gains=gains,
         levels=levels,
+        hum=hum,
     )
 
 
@@ -116,8 +119,23 @@ def require_enough(band: Band, size: float, nodes: int) -> None:
         )
 
 
+def _residual_maker(coefficients: Tensor, varies: Tensor) -> Tensor:
+    stacked = unfold(coefficients, 0) * varies[:, None]
+    gram = stacked @ stacked.mH
+    return residual_maker(correlation_form(gram), stacked.shape[1]) * (varies / node_scales(gram))
+
+
 def _power(coefficients: Tensor) -> Tensor:
     return coefficients.real.square() + coefficients.imag.square()
+
+
+def _stands_out(line: float, band: Band, values: Tensor) -> bool:
+    """Whether the typical node has far more power at that frequency than a few bins to either side."""
+    length = values.shape[-1]
+    offsets = torch.tensor([0, -5, -4, -3, 3, 4, 5], dtype=torch.float64, device="cpu")
+    waves = band.waves(length, line + offsets * band.sfreq / length).to(values.device)
+    power = _power(projected(values, 0, waves)).mean(0)
+    return bool((power[:, 0] / power[:, 1:].median(1).values).nanmedian() > 3)
 
 
 def _is_evoked(common: Tensor, rest: Tensor, count: int) -> bool:
@@ -135,7 +153,7 @@ def _even_out(power: Tensor) -> tuple[Tensor, Tensor]:
     observations. A frequency that a filter has emptied stays weak.
     """
     weights = torch.ones_like(power[0])
-    for _ in range(20):
+    for _ in range(10):
         shares = power * weights / (power * weights).mean(1, keepdim=True)
         weights = weights / shares.pow(3).mean(0).pow(1 / 3).clamp(min=1e-30)
     weights = weights / weights.quantile(0.25)

@@ -1,0 +1,52 @@
+"""The studies and the example of series and bands run, and find what the docs say."""
+
+import re
+import runpy
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, data_dir):
+    def run_script(script, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend((ROOT / script).parent)
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        with warnings.catch_warnings():
+            runpy.run_path(str(ROOT / script), run_name="__main__")
+
+    threads = torch.get_num_threads()
+    yield run_script
+    torch.set_num_threads(threads)
+    pyplot.close("all")
+
+
+def test_the_study_of_series(run):
+    run("scripts/studies/series.py", "--quick")
+    assert pd.read_csv("results/series.csv")["gain"].min() > -0.05
+    overlaps = pd.read_csv("results/series_eeg.csv", index_col="whitener")["overlap, default"]
+    assert overlaps["auto"] > 0.7
+
+
+def test_the_study_of_bands(run):
+    pytest.importorskip("mne_connectivity")
+    run("scripts/studies/bands.py", "--quick")
+    graphs = pd.read_csv("results/bands.csv")
+    assert graphs["F1"].min() > 0.85
+    assert graphs["relayed kept"].max() < 0.15 < 0.85 < graphs["by coherence"].min()
+
+
+def test_the_example_of_bands(run, data_dir, capsys):
+    run("examples/bands.py", *sorted((data_dir / "eegmmidb").glob("*.edf")))
+    overlaps = [float(each) for each in re.findall(r"overlap by (\S+)", capsys.readouterr().out)]
+    assert len(overlaps) == 3
+    assert min(overlaps) > 0.2
+    assert Path("bands.png").stat().st_size > 10_000
