@@ -35,6 +35,7 @@ def test_eeg(run, uci_archive):
     assert "left to right: 0.041" in printed
 
 
-def test_the_readme_picture_comes_from_its_script(run):
+def test_the_readme_picture_comes_from_its_script(run, uci_archive, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
     run("scripts/readme_picture.py", "readme.png", picture="readme.png")
     assert Image.open("readme.png").size == Image.open(ROOT / "docs" / "images" / "readme.png").size

@@ -165,7 +165,7 @@ def _has_star(model: Model) -> bool:
 def scores(model: Model) -> Array:
     """Each pair's partial correlation in standard errors."""
     noise = _noise_scales(model.matrix / model.root, np.hstack([model.nulls, model.fit.free]))
-    return -model.fit.scores / np.outer(noise, noise)
+    return -model.fit.scores / model.fit.widening / np.outer(noise, noise)
 
 
 def completed_precision(model: Model) -> Array:

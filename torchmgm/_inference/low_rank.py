@@ -30,6 +30,8 @@ class Split:
         graph: ``(p, p)``, the matrix less the term.
         free: ``(p, rank)`` orthonormal, the directions of the term's negative part.
         scores: each pair's entry of ``graph`` in standard errors, as if that pair had not been fitted.
+        widening: of each score's standard error. The term's error grows with whatever it was fitted through:
+            noise, and in real data many weak effects.
         width: of the scores' noise. It is above 1 while the term is too small, and in real data, where no
             pair is exactly zero.
         spare_pairs: how many are not edges.
@@ -39,6 +41,7 @@ class Split:
     graph: Array
     free: Array
     scores: Array
+    widening: Array
     width: float
     spare_pairs: int
     cost: float
@@ -52,7 +55,7 @@ def split(matrix: Array, nulls: Array, free: Array) -> Split:
     """
     pairs = 1 - np.eye(len(matrix))
     if not nulls.size and not free.size:
-        return _judged(matrix, free, matrix * pairs)
+        return _judged(matrix, free, matrix * pairs, np.zeros_like(pairs))
     term, weights, scale = np.zeros_like(matrix), pairs, math.inf
     soft = _SOFT_STEPS
     while soft:
@@ -64,11 +67,13 @@ def split(matrix: Array, nulls: Array, free: Array) -> Split:
     for _ in range(_HARD_STEPS):
         before = term
         term, free, leverages = _step(matrix, term, weights, nulls, free)
-        scores = _left_out_scores(matrix - term, weights, leverages) * pairs
+        errors = _term_variances(weights, leverages)
+        # A pair that helped to fit the term has too small a residual, and one that did not inherits its error.
+        scores = (matrix - term) * pairs * (1 + weights * errors) / np.sqrt(1 + errors)
         weights = pairs * (np.abs(scores) < _threshold(matrix) * _noise_width(scores))
         if np.abs(term - before).max() < _SETTLED:
             break
-    return _judged(matrix - term, free, scores)
+    return _judged(matrix - term, free, scores, errors)
 
 
 def project_off(matrix: Array, basis: Array) -> Array:
@@ -120,20 +125,20 @@ def _most_negative(matrix: Array, nulls: Array, guess: Array) -> Array:
     return space @ np.linalg.eigh(space.conj().T @ matrix @ space)[1][:, : guess.shape[1]]
 
 
-def _left_out_scores(residuals: Array, weights: Array, leverages: Array) -> Array:
-    """A pair that helped to fit the term has too small a residual, and one that did not inherits its error."""
+def _term_variances(weights: Array, leverages: Array) -> Array:
+    """Of the term at each pair, if it were fitted without that pair."""
     spread = 1 + leverages / np.maximum(1 - weights * leverages, _RIDGE)
-    variances = spread * spread.T
-    return residuals * (1 + weights * (variances - 1)) / np.sqrt(variances)
+    return spread * spread.T - 1
 
 
-def _judged(graph: Array, free: Array, scores: Array) -> Split:
+def _judged(graph: Array, free: Array, scores: Array, errors: Array) -> Split:
     width, bar, sizes = _noise_width(scores), _threshold(graph), np.abs(scores)
     edges = sizes >= bar * width
     rest = _squared(graph[~edges & (sizes > 0)])
     variance = max(1.0, rest.sum() / max(len(rest), 1))
     cost = rest.sum() / variance + len(rest) * math.log(variance) + (bar**2 + 2 * np.log(sizes[edges] / bar)).sum()
-    return Split(graph, free, scores, width, len(rest) // 2, real_parts(graph) * cost / 2)
+    widening = np.sqrt((1 + variance * errors) / (1 + errors))
+    return Split(graph, free, scores, widening, width, len(rest) // 2, real_parts(graph) * cost / 2)
 
 
 def _threshold(matrix: Array) -> float:
