@@ -51,6 +51,10 @@ def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | 
     """With ``lost`` nulls, and further directions while they pay; but ``directions`` in all if that is given."""
     most = max(lost, len(spectrum) // 3 if directions is None else directions)
     model = _best_account(spectrum.accounts(lost), math.sqrt(freedom))
+    if model.rank and not model.fits:
+        # A real reference may take next to nothing from the graph, and a term that is forced on it takes edges.
+        bare = _fit(model.account, model.root, model.account.lost[:, :0], model.scales)
+        model = model if _pays(model, bare) else bare
     model = _with_sources(_with_blurred_nulls(model, spectrum, most), most)
     while model.directions < (directions or 0):
         model = _grown(model, _extreme(model, -1)[1])
@@ -59,10 +63,10 @@ def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | 
 
 def _with_blurred_nulls(best: Model, spectrum: Spectrum, most: int) -> Model:
     last = best
-    while not last.fits and last.size < most and spectrum.may_be_null(last.size):
-        if not spectrum.has_gap_after(last.size) and not _is_worth_trying(last, _extreme(last, +1)[0]):
+    while not last.fits and last.directions < most and spectrum.may_be_null(last.directions):
+        if not spectrum.has_gap_after(last.directions) and not _is_worth_trying(last, _extreme(last, +1)[0]):
             break
-        before, last = last, _best_account(spectrum.accounts(last.size + 1)[:1], last.root)
+        before, last = last, _best_account(spectrum.accounts(last.directions + 1)[:1], last.root)
         if _pays(last, best):
             best = last
         elif _gain(last, before) < 1:
@@ -173,7 +177,7 @@ def completed_precision(model: Model) -> Array:
     graph = model.fit.graph / model.root
     np.fill_diagonal(graph, graph.diagonal().real.clip(0.5))
     values, vectors = np.linalg.eigh(graph)
-    seen = np.linalg.eigvalsh(model.matrix / model.root)[model.size]
+    seen = np.linalg.eigvalsh(model.matrix / model.root)[max(model.size, model.directions)]
     return (vectors * values.clip(min(seen, 0.02))) @ vectors.conj().T * np.outer(model.scales, model.scales)
 
 
@@ -182,7 +186,7 @@ def patterns(model: Model, covariance: Array) -> Array:
     lost = model.account.lost
     sources = _orthonormal(covariance @ (model.fit.free * model.scales[:, None]))
     hidden = np.linalg.svd(sources - lost @ (lost.conj().T @ sources), full_matrices=False)[0]
-    return np.hstack([lost, hidden[:, : model.rank - lost.shape[1]], covariance @ model.account.nulls])[
+    return np.hstack([lost, hidden[:, : max(0, model.rank - lost.shape[1])], covariance @ model.account.nulls])[
         :, : model.directions
     ]
 
