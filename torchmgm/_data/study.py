@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchmgm._base.validation import shorten
-from torchmgm._data.trials import Trials
+from torchmgm._data.trials import Position, Trials
 
 _LABELS = ("names", "positions", "sfreq", "subjects", "conditions", "_history", "_equal_lengths")
 
@@ -55,7 +55,9 @@ def _survey(by_subject: Mapping[str, Trials]) -> dict[str, Any]:
     subjects: list[str] = []
     conditions: list[str] = []
     names: tuple[Any, ...] = ()
-    positions, rates, lengths, history = {}, [], set(), {}
+    positions: dict[str, Position] = {}
+    history: dict[str, None] = {}
+    rates, lengths = [], set()
     for subject in by_subject:
         trials = by_subject[subject]
         subjects += [subject] * len(trials)

@@ -1,50 +1,17 @@
-"""How many directions were lost or hidden, and the graph without them."""
+"""How many directions were lost or hidden."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from torchmgm._inference import low_rank
-from torchmgm._inference.low_rank import Array, Split, project_off
+from torchmgm._inference.low_rank import Array, project_off
+from torchmgm._inference.models import Model, fitted, grown
 from torchmgm._inference.nulls import Account, Spectrum
 
-_TINY = 1e-9
-_MISFIT = 1.15  # as a width of the noise
 UNEXPLAINED = 0.15  # the sum of a node's squared partial correlations outside the graph, when that rivals the graph
 _ONE_NODE = 0.85
-
-
-@dataclass(frozen=True)
-class Model:
-    """An account fitted at one rank. Its matrix is ``root · precision / scales scalesᵀ``, which has unit noise."""
-
-    account: Account
-    root: float
-    scales: Array
-    matrix: Array
-    nulls: Array
-    fit: Split
-
-    @property
-    def rank(self) -> int:
-        return self.fit.free.shape[1]
-
-    @property
-    def fits(self) -> bool:
-        """Whether the pairs outside the graph look like noise."""
-        return self.fit.width < _MISFIT
-
-    @property
-    def size(self) -> int:
-        """The vectors that the term is made of."""
-        return self.rank + self.nulls.shape[1]
-
-    @property
-    def directions(self) -> int:
-        """The fewest patterns that explain the term. One that is projected out obliquely makes a null and a source."""
-        return max(self.rank, self.nulls.shape[1] + self.account.lost.shape[1])
 
 
 def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | None) -> Model:
@@ -53,11 +20,11 @@ def best_model(spectrum: Spectrum, lost: int, freedom: float, directions: int | 
     model = _best_account(spectrum.accounts(lost), math.sqrt(freedom))
     if model.rank and not model.fits:
         # A real reference may take next to nothing from the graph, and a term that is forced on it takes edges.
-        bare = _fit(model.account, model.root, model.account.lost[:, :0], model.scales)
-        model = model if _pays(model, bare) else bare
+        bare = fitted(model.account, model.root, model.account.lost[:, :0], model.scales)
+        model = bare if _gain(model, bare) < _doubt(model) and bare.fit.width < 1.25 * model.fit.width else model
     model = _with_sources(_with_blurred_nulls(model, spectrum, most), most)
     while model.directions < (directions or 0):
-        model = _grown(model, _extreme(model, -1)[1])
+        model = grown(model, _extreme(model, -1)[1])
     return model
 
 
@@ -80,7 +47,7 @@ def _with_sources(best: Model, most: int) -> Model:
         value, direction = _extreme(last, -1)
         if last is best and not _is_worth_trying(last, value):
             break
-        before, last = last, _grown(last, direction)
+        before, last = last, grown(last, direction)
         if _pays(last, best) and not _has_star(last):
             best = last
         elif not _is_promising(last, before):
@@ -90,7 +57,7 @@ def _with_sources(best: Model, most: int) -> Model:
 
 def _best_account(accounts: list[Account], root: float) -> Model:
     """Free directions can add to the first account whatever a projection's says, so that one must fit outright."""
-    models = [_fit(account, root, account.lost, None) for account in accounts]
+    models = [fitted(account, root, account.lost, None) for account in accounts]
     sound = [model for model in models if model is models[0] or model.rank == 1 or model.fits]
     return min(sound, key=lambda model: model.fit.cost)
 
@@ -136,24 +103,6 @@ def _is_worth_trying(model: Model, value: float) -> bool:
     return model.fit.width > 1.5 or foretold > 2 / 3
 
 
-def _fit(account: Account, root: float, guess: Array, scales: Array | None) -> Model:
-    """``guess`` holds directions of the precision, in the units of the correlation matrix."""
-    if scales is None:  # the graph is nearly diagonal, so a lost pattern takes from it nearly itself
-        scales = np.sqrt(account.precision.diagonal().real + _TINY)
-        guess = guess * scales[:, None] ** 2
-    for _ in range(2):
-        basis = _orthonormal(np.hstack([account.nulls, guess]) / scales[:, None])
-        scales = scales * _noise_scales(account.precision / np.outer(scales, scales), basis)
-    nulls = _orthonormal(account.nulls / scales[:, None])
-    matrix = root * project_off(account.precision / np.outer(scales, scales), nulls)
-    return Model(account, root, scales, matrix, nulls, low_rank.split(matrix, nulls, guess / scales[:, None]))
-
-
-def _grown(model: Model, direction: Array) -> Model:
-    guess = np.hstack([model.fit.free, direction]) * model.scales[:, None]
-    return _fit(model.account, model.root, guess, model.scales)
-
-
 def _extreme(model: Model, sign: int) -> tuple[float, Array]:
     """The size and direction of what is left: a source is negative, a null positive, and noise near ``2√p``."""
     rest = project_off(low_rank.clipped(model.fit), np.hstack([model.nulls, model.fit.free]))
@@ -164,38 +113,3 @@ def _extreme(model: Model, sign: int) -> tuple[float, Array]:
 def _has_star(model: Model) -> bool:
     """A hub and its leaves are a rank-one term too, which rests on one node. But they are edges."""
     return bool((np.abs(model.fit.free) ** 2).sum(1).max() > _ONE_NODE)
-
-
-def scores(model: Model) -> Array:
-    """Each pair's partial correlation in standard errors."""
-    noise = _noise_scales(model.matrix / model.root, np.hstack([model.nulls, model.fit.free]))
-    return -model.fit.scores / model.fit.widening / np.outer(noise, noise)
-
-
-def completed_precision(model: Model) -> Array:
-    """Positive definite, though the graph is only an estimate, and a node that was lost whole has none."""
-    graph = model.fit.graph / model.root
-    np.fill_diagonal(graph, graph.diagonal().real.clip(0.5))
-    values, vectors = np.linalg.eigh(graph)
-    seen = np.linalg.eigvalsh(model.matrix / model.root)[max(model.size, model.directions)]
-    return (vectors * values.clip(min(seen, 0.02))) @ vectors.conj().T * np.outer(model.scales, model.scales)
-
-
-def patterns(model: Model, covariance: Array) -> Array:
-    """``(p, directions)``: what was subtracted or added, which is the covariance times the term's directions."""
-    lost = model.account.lost
-    sources = _orthonormal(covariance @ (model.fit.free * model.scales[:, None]))
-    hidden = np.linalg.svd(sources - lost @ (lost.conj().T @ sources), full_matrices=False)[0]
-    return np.hstack([lost, hidden[:, : max(0, model.rank - lost.shape[1])], covariance @ model.account.nulls])[
-        :, : model.directions
-    ]
-
-
-def _noise_scales(precision: Array, basis: Array) -> Array:
-    """Each node's share in the noise of the entries, once the directions of ``basis`` are out."""
-    kept = 1 - (np.abs(basis) ** 2).sum(1)
-    return np.sqrt((project_off(precision, basis).diagonal().real.clip(0) + _TINY) / (kept.clip(0) + _TINY))
-
-
-def _orthonormal(vectors: Array) -> Array:
-    return np.linalg.qr(vectors)[0]

@@ -1,7 +1,7 @@
 """From a mode's moments to its edge tests, with lost directions and hidden sources set aside."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,10 +11,11 @@ from torchmgm._base.matrices import correlation_form, node_scales, pairs
 from torchmgm._base.memory import require_memory
 from torchmgm._base.validation import mode_label, shorten
 from torchmgm._base.warnings import warn
-from torchmgm._inference import latent
+from torchmgm._inference import latent, models
 from torchmgm._inference.coherence import coherence_scores
 from torchmgm._inference.edge_tests import PLENTY, EdgeTests, band_tests, plain_tests, widened
 from torchmgm._inference.low_rank import median_of_noise
+from torchmgm._inference.models import Model
 from torchmgm._inference.nulls import Spectrum
 from torchmgm._moments.record import Moments
 
@@ -40,61 +41,89 @@ def edge_tests_of(moments: Moments, mode: int, directions: int | str, lagged: bo
     return widened(tests, moments.excess.get(mode), lagged)
 
 
+@dataclass(frozen=True)
+class _LiveNodes:
+    """The nodes of ``gram`` that vary, for which the fitting is done on the CPU; and the way back to all of them."""
+
+    gram: Tensor
+    index: Tensor
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def among_all(self, matrix: np.ndarray) -> Tensor:
+        """Exactly Hermitian, with zeros for the constant nodes."""
+        values = torch.from_numpy(matrix + matrix.conj().T).to(self.gram) / 2
+        return torch.zeros_like(self.gram).index_put_((self.index[:, None], self.index), values)
+
+    def patterns(self, columns: np.ndarray, spectrum: Spectrum) -> Tensor:
+        """In the data's own units, of unit length, and with the largest entry positive."""
+        columns = columns / spectrum.ones[:, None]
+        columns = columns / np.take_along_axis(columns, abs(columns).argmax(0)[None], 0)
+        values = torch.from_numpy(columns / np.linalg.norm(columns, axis=0)).to(self.gram)
+        return self.gram.new_zeros(len(self.gram), values.shape[1]).index_put_((self.index,), values)
+
+
 def _tests(moments: Moments, mode: int, count: int | None, lagged: bool) -> EdgeTests:
     gram, size = moments.grams[mode], moments.effective_sizes[mode]
-    live = gram.diagonal().real.nonzero()[:, 0]
+    live = _LiveNodes(gram, gram.diagonal().real.nonzero()[:, 0])
     if count and 2 * count > len(live):
         raise ValueError(f"latent={count} is more than half of the {len(live)} {mode_label(mode)} nodes that vary")
     if count == 0 or len(live) < 3:
         return plain_tests(gram, size, lagged)
     require_memory(16 * gram.numel(), torch.device("cpu"), f"finding the lost directions of {len(gram):,} nodes")
-    ones = (moments.units(mode) / node_scales(gram))[live].cpu().numpy()
-    spectrum = Spectrum(correlation_form(gram)[live][:, live].cpu().numpy(), ones)
+    ones = (moments.units(mode) / node_scales(gram))[live.index].cpu().numpy()
+    spectrum = Spectrum(correlation_form(gram)[live.index][:, live.index].cpu().numpy(), ones)
     lost = _count_lost(moments, mode, spectrum)
     if size < (1 if gram.is_complex() else PLENTY) * (len(live) - lost):
         # A hidden source is then far below the tests' noise, and their lassos cannot exploit a null.
         if count and count > lost:
             warn(f"there are too few observations for latent={count} among the {mode_label(mode)} nodes")
-        patterns = _patterns(spectrum.projected(lost) / ones[:, None], live, gram)
-        return replace(plain_tests(gram, size, lagged), patterns=patterns)
+        return replace(plain_tests(gram, size, lagged), patterns=live.patterns(spectrum.projected(lost), spectrum))
+
     freedom = size - len(live) + lost
     model = latent.best_model(spectrum, lost, freedom, count)
-    tests = _tests_under(model, moments, mode, ones, lagged) if model.directions else plain_tests(gram, size, lagged)
+    if model.directions:
+        tests = _tests_under(model, spectrum, live, moments.plan.scale in ("center", "none"), lagged)
+    else:
+        tests = plain_tests(gram, size, lagged)
     if lagged:
-        # Mixing at zero lag leaves a dense real part, and a term that is fitted to it can invent lags.
-        precision = _among_all(spectrum.inverse(spectrum.exact), live, gram)
-        direct = band_tests(gram, precision, freedom - lost + spectrum.exact, lagged)
-        if model.fits:
-            return replace(tests, z=tests.z.minimum(direct.z))
-        return replace(direct, patterns=_patterns(spectrum.projected(spectrum.exact) / ones[:, None], live, gram))
+        return _without_invented_lags(tests, model, spectrum, live, size)
     faint = int((spectrum.values < _FAINT).sum())
     if 3 * faint > len(live) and model.fit.width > 1.5 and _is_dense(torch.from_numpy(spectrum.inverse(lost)), freedom):
         # So much is nearly lost that what remains ties every pair together.
-        is_referenced = (spectrum.correlation.real @ (1 / ones)) @ (1 / ones) < 5 * _FAINT * (ones**-2).sum()
-        salvage = _with_reference(tests, gram, live, ones) if is_referenced else None
-        raise TooMuchLost(_diagnosis(moments, mode, len(live) - faint, len(live)), salvage)
-    if _is_dense(tests.partial[live][:, live], freedom):
+        message = _diagnosis(moments, mode, len(live) - faint, len(live))
+        raise TooMuchLost(message, _without_reference(tests, spectrum, live))
+    if _is_dense(tests.partial[live.index][:, live.index], freedom):
         warn(
             f"the {mode_label(mode)} pairs outside any sparse graph are nearly as strong as those in it, so many edges "
             "may be false. More components may have been removed, or more sources be shared, than can be set aside."
         )
-    _warn_of_limits(moments, mode, model, count, live[(abs(model.account.nulls) ** 2).sum(1) > _LOST_WHOLE])
+    _warn_of_limits(moments, mode, model, count, live.index[(abs(model.account.nulls) ** 2).sum(1) > _LOST_WHOLE])
     return tests
 
 
-def _tests_under(model: latent.Model, moments: Moments, mode: int, ones: np.ndarray, lagged: bool) -> EdgeTests:
-    gram = moments.grams[mode]
-    live, scales = gram.diagonal().real.nonzero()[:, 0], node_scales(gram)
-    precision = latent.completed_precision(model)
+def _tests_under(model: Model, spectrum: Spectrum, live: _LiveNodes, keeps_units: bool, lagged: bool) -> EdgeTests:
+    precision = models.completed_precision(model)
     covariance = np.linalg.inv(precision)
-    partial = -correlation_form(_among_all(precision, live, gram)).fill_diagonal_(0)
-    z = _among_all(latent.scores(model), live, gram)
-    if gram.is_complex():
+    partial = -correlation_form(live.among_all(precision)).fill_diagonal_(0)
+    z = live.among_all(models.scores(model))
+    if z.is_complex():
         z = coherence_scores(z / model.root, model.root**2, lagged)
-    completed = _among_all(covariance, live, gram)
-    keeps_units = moments.plan.scale in ("center", "none")
-    completed = completed * scales.outer(scales) if keeps_units else correlation_form(completed)
-    return EdgeTests(z, partial, completed, _patterns(latent.patterns(model, covariance) / ones[:, None], live, gram))
+    gram, scales = live.among_all(covariance), node_scales(live.gram)
+    gram = gram * scales.outer(scales) if keeps_units else correlation_form(gram)
+    return EdgeTests(z, partial, gram, live.patterns(models.patterns(model, covariance), spectrum))
+
+
+def _without_invented_lags(
+    tests: EdgeTests, model: Model, spectrum: Spectrum, live: _LiveNodes, size: float
+) -> EdgeTests:
+    """Mixing at zero lag leaves a dense real part, and a term that is fitted to that can have an imaginary one."""
+    precision = live.among_all(spectrum.inverse(spectrum.exact))
+    direct = band_tests(live.gram, precision, size - len(live) + spectrum.exact, lagged=True)
+    if model.fits:
+        return replace(tests, z=tests.z.minimum(direct.z))
+    return replace(direct, patterns=live.patterns(spectrum.projected(spectrum.exact), spectrum))
 
 
 def _is_dense(precision: Tensor, freedom: float) -> bool:
@@ -104,12 +133,14 @@ def _is_dense(precision: Tensor, freedom: float) -> bool:
     return len(partial) >= 12 and variance > max(latent.UNEXPLAINED / len(partial), 4 / freedom)
 
 
-def _with_reference(tests: EdgeTests, gram: Tensor, live: Tensor, ones: np.ndarray) -> EdgeTests:
-    """A common source as strong as the signal takes the average's place, which undoes its negative correlations."""
-    scales = node_scales(gram)
-    common = _among_all(np.outer(ones, ones) / np.square(ones).mean(), live, gram)
-    restored = correlation_form(correlation_form(gram) + common) * scales.outer(scales)
-    return replace(tests, gram=restored, patterns=_patterns(np.ones((len(live), 1)), live, gram))
+def _without_reference(tests: EdgeTests, spectrum: Spectrum, live: _LiveNodes) -> EdgeTests | None:
+    """If the nodes' average is faint, a source as strong as the signal takes its place and ends its negative pull."""
+    ones, scales = spectrum.ones, node_scales(live.gram)
+    if (1 / ones) @ spectrum.correlation.real @ (1 / ones) > 5 * _FAINT * (ones**-2).sum():
+        return None
+    restored = live.among_all(spectrum.correlation + np.outer(ones, ones) / np.square(ones).mean())
+    gram = correlation_form(restored) * scales.outer(scales)
+    return replace(tests, gram=gram, patterns=live.patterns(ones[:, None], spectrum))
 
 
 def _count_lost(moments: Moments, mode: int, spectrum: Spectrum) -> int:
@@ -135,11 +166,11 @@ def _diagnosis(moments: Moments, mode: int, rank: int, nodes: int) -> str:
     )
 
 
-def _warn_of_limits(moments: Moments, mode: int, model: latent.Model, asked: int | None, lost_whole: Tensor) -> None:
+def _warn_of_limits(moments: Moments, mode: int, model: Model, asked: int | None, lost_whole: Tensor) -> None:
     label, nodes = mode_label(mode), len(model.matrix)
     if asked and asked < model.directions:
         warn(f"the {label} nodes lack {model.directions} directions, so that many were set aside, not latent={asked}")
-    if model.size and nodes < 8 + 3 * model.size:
+    if model.directions and nodes < 8 + 3 * max(model.size, model.directions):
         warn(
             f"{nodes} {label} nodes are few to have {model.directions} of their directions set aside. Other graphs "
             "may fit what is left as well, so more edges may be false than the tests say."
@@ -150,16 +181,3 @@ def _warn_of_limits(moments: Moments, mode: int, model: latent.Model, asked: int
             f"{label} {shorten(names[node] for node in lost_whole.tolist())}: little but a mix of other nodes, as "
             "after interpolation. Such a node's own edges cannot be found, and its neighbours may be joined instead."
         )
-
-
-def _among_all(matrix: np.ndarray, live: Tensor, like: Tensor) -> Tensor:
-    """Exactly Hermitian, with zeros for the constant nodes."""
-    values = torch.from_numpy(matrix + matrix.conj().T).to(like) / 2
-    return torch.zeros_like(like).index_put_((live[:, None], live), values)
-
-
-def _patterns(columns: np.ndarray, live: Tensor, like: Tensor) -> Tensor:
-    """Of unit length, with the largest entry positive."""
-    peaks = np.take_along_axis(columns, abs(columns).argmax(0)[None], 0)
-    columns = columns / peaks / np.linalg.norm(columns / peaks, axis=0)
-    return like.new_zeros(len(like), columns.shape[1]).index_put_((live,), torch.from_numpy(columns).to(like))
