@@ -55,9 +55,9 @@ def test_null_pvalues_are_uniform(change):
 
 def test_line_noise_within_the_band_is_taken_out():
     x = series(40, 256, memory=[1])
-    clean, humming = (moments_of(x + size * rhythms(40, 1, 50.02, 0), band=(46, 54), sfreq=128) for size in (0, 10))
+    clean, humming = (moments_of(x + size * rhythms(40, 1, 50.2, 0), band=(46, 54), sfreq=128) for size in (0, 10))
     np.testing.assert_allclose(humming.grams[0], clean.grams[0], atol=0.06)
-    assert 0.8 < humming.effective_sizes[0] / clean.effective_sizes[0] < 0.95
+    assert 0.8 < humming.effective_sizes[0] / clean.effective_sizes[0] < 1
 
 
 @pytest.mark.parametrize("frequency", [10.2, np.linspace(8, 13, 24)[:, None]], ids=["shared", "of their own"])

@@ -21,6 +21,7 @@ from torchmgm._moments.series import Levelling, SeriesModel
 from torchmgm._moments.whitening import concentration, residual_maker
 
 _MANY_TRIALS = 16  # of which one is hardly missed
+_WANDER = 0.4  # hertz, of a power line or of the clock that sampled it
 _EMPTY, _FAINT = 1e-5, 2e-4  # a band's power beside that of the strongest frequencies
 
 
@@ -74,7 +75,7 @@ class BandModel(SeriesModel):
 def band_model(band: Band, runs: Runs) -> BandModel:
     stretches, values = common_length(runs.stretches)
     length = values.shape[-1]
-    hum = [line for line in band.mains(length) if _stands_out(line, band, values)]
+    hum = [peak for line in band.mains(length) if (peak := _hum_near(line, band, values))]
     noise, basis = rounding_power(values)[0], band.basis(length, hum).to(values.device)
     coefficients, levelling = projected(values, 0, basis), Levelling(True)
     if runs.mean is not None:
@@ -129,13 +130,15 @@ def _power(coefficients: Tensor) -> Tensor:
     return coefficients.real.square() + coefficients.imag.square()
 
 
-def _stands_out(line: float, band: Band, values: Tensor) -> bool:
-    """Whether the typical node has far more power at that frequency than a few bins to either side."""
+def _hum_near(line: float, band: Band, values: Tensor) -> float | None:
+    """The peak near that frequency, if the typical node has far more power there than a few bins to either side."""
     length = values.shape[-1]
-    offsets = torch.tensor([0, -5, -4, -3, 3, 4, 5], dtype=torch.float64, device="cpu")
-    waves = band.waves(length, line + offsets * band.sfreq / length).to(values.device)
-    power = _power(projected(values, 0, waves)).mean(0)
-    return bool((power[:, 0] / power[:, 1:].median(1).values).nanmedian() > 3)
+    near = line + torch.linspace(-_WANDER, _WANDER, 41, dtype=torch.float64, device="cpu")
+    beside = line + near.new_tensor([-5, -4, -3, 3, 4, 5]) * band.sfreq / length
+    waves = band.waves(length, torch.cat([near, beside])).to(values.device)
+    own, others = _power(projected(values, 0, waves)).mean(0).split(len(near), 1)
+    height, place = (own / others.median(1, keepdim=True).values).nanmedian(0).values.max(0)
+    return near[int(place)].item() if height > 3 else None
 
 
 def _is_evoked(common: Tensor, rest: Tensor, count: int) -> bool:
