@@ -13,6 +13,8 @@ from torchmgm._base.matrices import pairs
 from torchmgm._base.ranks import Ranks
 from torchmgm._moments.arithmetic import add_weighted_, add_weighted_outer_, outer_products, squared_norms
 
+_MOST_TAIL = 0.2  # beyond it, the unevenness is that of a few bursts, and its own estimate is poor
+
 
 class BlockProducts:
     """``residuals`` takes from each node what the others predict: edge tests see the noise of what is left.
@@ -88,6 +90,8 @@ class BlockProducts:
         variances = (spread / (scale + signal * (2 - parts)) / max(freedom, 1e-9)).where(scale > 0, 0.0)
         live, noise = pairs(scale > 0), 2 / parts / max(blocks * unshared - 1, 1)
         size, nulls = _size_of_nulls(pairs(variances)[live], pairs(signal / scale)[live], expected, noise)
+        if not total.is_complex():  # a band's tests take each pair's own excess instead
+            size /= _tail_inflation(nulls, noise)
         return size, _own_excess(variances, nulls, size, noise)
 
 
@@ -100,6 +104,12 @@ def _size_of_nulls(variances: Tensor, squares: Tensor, expected: float, noise: f
         # An excess within the noise of its own estimate is dropped, and a large one kept whole.
         size = expected / (1 + math.sqrt(max(excess**2 - noise / len(nulls), 0)))
     return size, nulls
+
+
+def _tail_inflation(nulls: Tensor, noise: float) -> float:
+    """Pairs of unequal variance have more large scores than their mean variance says, and those make the edges."""
+    unevenness = (nulls.square().mean() / nulls.mean().square()).nan_to_num(1).item() / (1 + noise) - 1
+    return 1 + min(max(unevenness - 4 * noise / math.sqrt(len(nulls)), 0), _MOST_TAIL)
 
 
 def _own_excess(variances: Tensor, nulls: Tensor, size: float, noise: float) -> Tensor:

@@ -121,7 +121,10 @@ def require_enough(band: Band, size: float, nodes: int) -> None:
 
 
 def _residual_maker(coefficients: Tensor, varies: Tensor) -> Tensor:
-    stacked = unfold(coefficients, 0) * varies[:, None]
+    """From evened trials, for it would else be fitted to the strongest, and hide them."""
+    power = _power(coefficients).mean(2)[:, varies]
+    power = (power / power.mean(0)).mean(1)
+    stacked = unfold(coefficients * (ceiling_of(power) / power).clamp(max=1).sqrt()[:, None, None], 0) * varies[:, None]
     gram = stacked @ stacked.mH
     return residual_maker(correlation_form(gram), stacked.shape[1]) * (varies / node_scales(gram))
 
