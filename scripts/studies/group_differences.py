@@ -63,7 +63,8 @@ def shuffled(setting: Setting, seed: int) -> list[Row]:
     random, data, a, b = np.random.default_rng(seed), setting["data"], setting["a"], setting["b"]
     covariates, paired = torch.empty(a + b, 0, dtype=torch.float64), "paired" in data
     if paired:
-        values = (real_values(data)[:a] - real_values(data)[a:]) * torch.tensor(random.choice([-1, 1], (a, 1)))
+        first = np.arange(a) + a * random.integers(2, size=a)
+        values = real_values(data)[np.concatenate([first, (first + a) % (2 * a)])]
     elif data == "cni":
         values = real_values(data)[random.permutation(a + b)]
     elif data == "UCI trials":
@@ -113,7 +114,8 @@ def power(setting: Setting, seed: int) -> list[Row]:
     random, count = np.random.default_rng(seed), setting["subjects a side"]
     chosen = np.concatenate([start + random.choice(25, count, replace=False) for start in (0, 25)])
     design = Design.of(count, count, torch.empty(2 * count, 0, dtype=torch.float64), paired=False)
-    ours = Shuffles.of(real_values("netsim")[chosen], design, None, 999, seed).adjusted("fdr")
+    values = real_values("netsim")[chosen]
+    ours = Shuffles.of(values, design, None, 999, seed).adjusted("fdr")
     theirs = stats.false_discovery_control(stats.ttest_ind(*np.split(nilearn_values()[chosen], 2)).pvalue)
     found = {"ours": ours.numpy() <= ALPHA, "nilearn": theirs <= ALPHA}
     hits = {name: float(each[4]) for name, each in found.items()}
@@ -127,7 +129,7 @@ if __name__ == "__main__":
     errors = study.write_table(rows, ["data", "a", "b"], [*CORRECTIONS, "overall"])
     rows = study.run(covered, [{"unit": "subject", "a": 8, "b": 16}, {"unit": "trial", "a": 15, "b": 30}])
     study.write_table(rows, ["unit", "a", "b"], ["the edge that differs", "the other pairs"], "_coverage")
-    rows = study.run(power, [{"subjects a side": count} for count in (6, 8, 10, 12, 15, 20, 25)])
+    rows = study.run(power, [{"subjects a side": count} for count in (6, 10, 15, 25)])
     powers = study.write_table(rows, ["subjects a side"], list(rows.columns[2:]), "_power")
     figure, ((left, right),) = panels(1, 2)
     errors.drop("a covariate, ignored", level=0).plot.barh(ax=left, xlabel="shuffles with any edge", ylabel="")

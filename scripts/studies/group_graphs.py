@@ -1,6 +1,6 @@
 """fit_group: the population's graph on NetSim, and what each subject gains by borrowing, beside two peers.
 
-The peers are slow, so they run on ten subjects: on NetSim up to 10 regions, and on one repeat of the simulation.
+The peers are slow, so they run on ten subjects: on three NetSim simulations, and on one repeat of two settings.
 """
 
 import warnings
@@ -14,7 +14,7 @@ import torchmgm
 from torchmgm.metrics import f1
 
 PEERS = {"nilearn": nilearn_graphs, "GGLasso": gglasso_graphs}
-PEER_SUBJECTS, PEER_NODES = 10, 10
+FEW, PEER_SIMULATIONS = 10, (1, 2, 8)
 COLUMNS = ["lone", "borrowed"]
 
 
@@ -30,30 +30,30 @@ def mean_f1(graphs: list[np.ndarray], truths: list[np.ndarray]) -> float:
 
 def on_netsim(number: int, with_peers: bool) -> Row:
     subjects, truth = netsim(number)
-    group, scores = subject_scores(subjects, [truth] * len(subjects))
-    few = subjects[:PEER_SUBJECTS]
-    row = {"simulation": number, "group": f1(group.adjacency(), truth)} | scores
-    row["group of 10"] = f1(torchmgm.fit_group(few).adjacency(), truth)
-    for name, peer in PEERS.items() if with_peers and len(truth) <= PEER_NODES else ():
+    few = subjects[:FEW]
+    group, scores = subject_scores(few, [truth] * FEW)
+    row = {"simulation": number, "group of 50": f1(torchmgm.fit_group(subjects).adjacency(), truth)}
+    row |= {"group of 10": f1(group.adjacency(), truth)} | scores
+    for name, peer in PEERS.items() if with_peers and number in PEER_SIMULATIONS else ():
         row[f"{name} of 10"] = f1(np.mean(peer(few), 0) > 0.5, truth)
     return row
 
 
 def simulated(setting: Setting, seed: int, with_peers: bool = False) -> list[Row]:
     random = np.random.default_rng(seed)
-    truths = varied_precisions(random, 20, PEER_SUBJECTS, setting["own share"])
+    truths = varied_precisions(random, 20, FEW, setting["own share"])
     subjects = [recording(random, truth, setting["length"]) for truth in truths]
     peers = {name: mean_f1(peer(subjects), truths) for name, peer in PEERS.items() if with_peers}
     return [subject_scores(subjects, truths)[1] | peers]
 
 
 if __name__ == "__main__":
-    study = Study.from_command_line("group_graphs", __doc__, repeats=10)
+    study = Study.from_command_line("group_graphs", __doc__, repeats=3)
     warnings.simplefilter("ignore", torchmgm.DataWarning)
     settings = grid(**{"own share": [0, 0.2, 0.5], "length": [100, 300]})
     means = study.write_table(study.run(simulated, settings), ["own share", "length"], COLUMNS)
     if not study.quick:
-        rows = pd.DataFrame(setting | simulated(setting, study.seed, with_peers=True)[0] for setting in settings[:4])
+        rows = pd.DataFrame(setting | simulated(setting, study.seed, with_peers=True)[0] for setting in settings[2:4])
         study.write_table(rows, ["own share", "length"], [*COLUMNS, *PEERS], "_peers")
     rows = pd.DataFrame(on_netsim(number, not study.quick) for number in ([27] if study.quick else netsim_numbers()))
     rows = pd.concat([rows, rows.assign(simulation="mean")])

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import squareform
 
 from tests.groups.people import chain, draw
-from torchmgm._groups.corrections import Shuffles
+from torchmgm._groups.corrections import Shuffles, sure_edges
 from torchmgm._groups.design import Design
 from torchmgm._groups.estimates import Shrinkage, Spread
 from torchmgm._groups.population import mean_pvalues
@@ -37,7 +37,8 @@ def test_plain_designs_give_welchs_and_the_paired_t():
 def test_each_shuffle_is_a_refit_of_the_shuffled_residuals(paired):
     design, values = Design.of(9, 9, normal(2, 18, 2), paired), normal(3, 9 if paired else 18, 6)
     left = values - design.nuisance @ design.nuisance.T @ values
-    (found,), ((orders, signs),) = design.shuffled(values, 20, seed=4), design._shuffles(20, 4, 100)
+    ((size, variance),), ((orders, signs),) = design.shuffled(values, 20, seed=4), design._shuffles(20, 4, 100)
+    found = size / variance.sqrt()
     torch.testing.assert_close(found[0].double(), t_of(design, values).abs(), atol=1e-4, rtol=1e-4)
     for t, order, sign in zip(found, orders, signs.expand_as(orders), strict=True):
         expected = t_of(design, (sign[:, None] * left)[order.argsort()]).abs()
@@ -51,10 +52,33 @@ def test_covariates_give_the_least_squares_effect_whatever_their_units():
     np.testing.assert_allclose(Design.of(8, 12, awkward, False).fit(values)[0], np.linalg.lstsq(model, values)[0][0])
 
 
-def test_pvalues_of_gaussian_values_are_students():
+def test_pvalues_of_gaussian_values_are_the_moderated_t_tests():
     values = normal(7, 40, 45)
+    a, b = values.split(20)
+    variance = (a.var(0) + b.var(0)) / 20
+    t = (a.mean(0) - b.mean(0)).abs() / ((variance + variance.mean()) / 2).sqrt()
     found = Shuffles.of(values, plain(20, 20), None, 2000, 0)
-    np.testing.assert_allclose(found.pvalues(), stats.ttest_ind(*values.split(20))[1], atol=0.01)
+    np.testing.assert_allclose(found.pvalues, 2 * stats.t.sf(t, 4 * 38), atol=0.015)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_the_sure_edges_are_those_of_both_sides_together(paired):
+    values = normal(9, 20, 10)
+    values[:, 0] += 3
+    values[:10, 1] += 6
+    assert sure_edges(values, paired).nonzero().flatten().tolist() == [0, 1]
+    values[[0, 3, 10, 13]] = values[[10, 13, 0, 3]]
+    assert sure_edges(values, paired).nonzero().flatten().tolist() == [0, 1]
+
+
+def test_edges_that_vary_more_than_other_pairs_and_in_the_smaller_group_keep_the_rate():
+    def finds_any(seed):
+        values = normal(seed, 30, 45)
+        values[:, :5] = 2 * values[:, :5] + 6
+        values[:10] = 1.5 * values[:10] - 3 * (torch.arange(45) < 5)
+        return bool((Shuffles.of(values, plain(10, 20), None, 199, seed).adjusted("fdr") <= 0.1).any())
+
+    assert 4 <= sum(map(finds_any, range(150))) <= 24
 
 
 def test_components_are_bctpys():

@@ -48,8 +48,8 @@ def compare(
         paired: the units of ``a`` and ``b`` belong together, by name if they have names and else in order.
         covariates: what to hold equal, such as age and site. A frame is matched by the subjects' names, in its index
             or a column. An array, or a dict of columns, lists the units of ``a`` and then those of ``b``.
-        correction: ``"fdr"`` (Benjamini and Hochberg's), ``"max"`` (family-wise, by the largest statistic) or
-            ``"nbs"`` (family-wise for connected sets of edges).
+        correction: ``"fdr"`` (Benjamini and Hochberg's, weighted towards the edges of both sides together),
+            ``"max"`` (family-wise, by the largest statistic) or ``"nbs"`` (family-wise for connected sets of edges).
         alpha: the error rate that the correction holds, in each mode.
         permutations: how many times the labels are shuffled.
         seed: of the shuffles.
@@ -112,9 +112,10 @@ class _Test:
 
     def run(self, values: Values, design: Design) -> ModeDifference:
         table = torch.sub(*values.table.chunk(2)) if self.paired else values.table
-        shuffles = Shuffles.of(table, design, self.threshold, self.permutations, self.seed)
+        shuffles = Shuffles.of(values.table, design, self.threshold, self.permutations, self.seed)
         effect, error = (square(each, 0) for each in design.fit(table))
-        pvalues, adjusted = square(shuffles.pvalues(), 1), square(shuffles.adjusted(self.correction), 1)
+        pvalues = square(shuffles.pvalues, 1)
+        adjusted = square(shuffles.adjusted(self.correction), 1)
         return ModeDifference(effect, error, design.freedom, pvalues, adjusted, shuffles.overall(), values.ridge)
 
     def require_enough(self, counts: tuple[int, int], unit: str) -> None:

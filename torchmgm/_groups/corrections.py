@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchmgm._base.progress import Progress
 from torchmgm._groups.design import Design
 from torchmgm._groups.estimates import node_count
+from torchmgm._groups.population import mean_pvalues
 
 CORRECTIONS = ("fdr", "max", "nbs")
 
-_BINS_PER_UNIT, _LARGEST = 1024, 64  # of |t|
+_BINS, _BINS_PER_UNIT = 2**14, 512  # of |t|
+_SURE = 0.05  # the chance of taking any other pair for a sure edge
+_EVEN = 0.25  # the share of the false discovery rate that is spread over all pairs; the sure edges get the rest
+_MOST_TRUST = 0.5
 _TIE = 1 - 1e-4  # a shuffle that repeats the true labels must count as reaching them, despite rounding
 
 
@@ -24,12 +28,15 @@ class Shuffles:
 
     Attributes:
         observed: ``(pairs,)``, ``|t|`` under the true labels.
-        counts: a histogram of ``|t|`` over all shuffles and pairs.
+        pvalues: ``(pairs,)``. Pairs of a kind share one null distribution, so their shuffles are pooled. That gives
+            p-values as small as thousands of pairs need, with the data's own tails instead of Student's.
+        sure: ``(pairs,)``, which of the two kinds each is; see :func:`sure_edges`.
         maxima, energies, extents: each shuffle's largest ``|t|``, the norm of all, and its largest component.
     """
 
     observed: Tensor
-    counts: Tensor
+    pvalues: Tensor
+    sure: Tensor
     maxima: Tensor
     energies: Tensor
     extents: Tensor
@@ -37,29 +44,33 @@ class Shuffles:
 
     @classmethod
     def of(cls, values: Tensor, design: Design, threshold: float | None, count: int, seed: int) -> "Shuffles":
-        """Components are sought only if there is a ``threshold``."""
-        counts, observed, summaries = torch.zeros(_BINS_PER_UNIT * _LARGEST + 1, dtype=torch.int64), None, []
+        """From ``(units, pairs)`` values, those of ``a`` first. Components are sought only with a ``threshold``."""
+        sure = sure_edges(values, design.paired)
+        values = torch.sub(*values.chunk(2)) if design.paired else values
+        kinds = torch.stack([~sure, sure]).float()
+        averaging, trust = (kinds / kinds.sum(1, keepdim=True).clamp(min=1)).T, _trust(values, design, sure)
+        counts, offsets, first, summaries = torch.zeros(2 * _BINS, dtype=torch.int64), sure.int() * _BINS, None, []
         with Progress("permutations", count + 1) as progress:
-            for t in design.shuffled(values, count, seed):
-                observed = t[0].clone() if observed is None else observed
-                extents = component_sizes(t > threshold)[1] if threshold else counts[:0].clone()
+            for size, variance in design.shuffled(values, count, seed):
+                t = variance.rsqrt().mul_(size)
+                moderated = variance.lerp_(variance @ averaging @ kinds, trust).rsqrt_().mul_(size)
+                first = first or (t[0].clone(), moderated[0] * _TIE)
+                extents = component_sizes(t > threshold)[1] if threshold else torch.empty(0)
                 summaries.append((t.amax(1), torch.linalg.vector_norm(t, dim=1), extents))
-                counts += torch.bincount(_bins(t).flatten(), minlength=len(counts))
+                counts += torch.bincount(_bins(moderated).add_(offsets).flatten(), minlength=len(counts))
                 for _ in range(len(t)):
                     progress.advance()
-        assert observed is not None
+        assert first is not None
+        reaching = counts.view(2, -1).flip(1).cumsum(1).flip(1).double()
+        pvalues = (reaching / reaching[:, :1]).flatten()[_bins(first[1]) + offsets]
         maxima, energies, extents = map(torch.cat, zip(*summaries, strict=True))
-        return cls(observed, counts, maxima, energies, extents, threshold)
-
-    def pvalues(self) -> Tensor:
-        """The pairs' studentised statistics share one null distribution. Pooling them gives p-values as small as
-        thousands of pairs need, with the data's own tails instead of Student's.
-        """
-        return self.counts.flip(0).cumsum(0).flip(0)[_bins(self.observed * _TIE)].double() / self.counts.sum()
+        return cls(first[0], pvalues, sure, maxima, energies, extents, threshold)
 
     def adjusted(self, correction: str) -> Tensor:
         if correction == "fdr":
-            return torch.tensor(stats.false_discovery_control(self.pvalues().numpy())).reshape(-1)
+            sure = self.sure.double()
+            weights = _EVEN + (1 - _EVEN) * sure / sure.mean() if sure.any() else 1.0
+            return torch.tensor(stats.false_discovery_control((self.pvalues / weights).clamp(max=1))).reshape(-1)
         if correction == "max":
             return _share_reaching(self.maxima, self.observed)
         assert self.threshold is not None
@@ -71,6 +82,21 @@ class Shuffles:
         """One strong difference shows in the maximum, and many weak ones in the norm. The rarer of the two counts."""
         rarity = 1 / torch.minimum(*(_share_reaching(each, each) for each in (self.maxima, self.energies)))
         return _share_reaching(rarity, rarity[:1]).item()
+
+
+def sure_edges(values: Tensor, paired: bool) -> Tensor:
+    """The clear edges of both sides together. Differences lie mostly there, and no shuffle changes which they are."""
+    return mean_pvalues(torch.add(*values.chunk(2)) if paired else values) < _SURE / values.shape[1]
+
+
+def _trust(values: Tensor, design: Design, sure: Tensor) -> Tensor:
+    """The weight of its kind's mean variance in each pair's: the share of the variances' scatter that is chance."""
+    logs, trust = design.unexplained(values).square().sum(0).log(), torch.zeros_like(sure, dtype=torch.float32)
+    chance = float(special.polygamma(1, (len(values) - design.nuisance.shape[1]) / 2))
+    for kind in (sure & logs.isfinite(), ~sure & logs.isfinite()):
+        if kind.sum() > 1:
+            trust[kind] = (chance / logs[kind].var()).clamp(max=_MOST_TRUST).item()
+    return trust
 
 
 def component_sizes(edges: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +114,7 @@ def component_sizes(edges: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _bins(t: Tensor) -> Tensor:
-    return t.clamp(max=_LARGEST).mul_(_BINS_PER_UNIT).int()
+    return (t * _BINS_PER_UNIT).clamp_(max=_BINS - 1).int()
 
 
 def _share_reaching(null: Tensor, observed: Tensor) -> Tensor:

@@ -71,25 +71,29 @@ class Design:
         residuals = values - self._span @ (self._span.T @ values)
         return self.contrast @ values, (self._weights @ residuals.square_()).sqrt()
 
-    def shuffled(self, values: Tensor, count: int, seed: int) -> Iterator[Tensor]:
-        """``|t|`` as ``(some, pairs)``, for the true labels and then ``count`` shuffles.
+    def unexplained(self, values: Tensor) -> Tensor:
+        """What the nuisance leaves, which is what shuffles move."""
+        left = values - self.nuisance @ (self.nuisance.T @ values)
+        return left * (left.norm(dim=0) > _TINY)
+
+    def shuffled(self, values: Tensor, count: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The effects' sizes and their variances, as ``(some, pairs)``, for the true labels and ``count`` shuffles.
 
         The design is shuffled instead of the values, so that a chunk of shuffles is a few matrix products.
         """
-        left = values - self.nuisance @ (self.nuisance.T @ values)
-        lengths = left.norm(dim=0)
-        left = torch.where(lengths > _TINY, left / lengths, 0.0).float()
+        left = self.unexplained(values).float()
         squares = left.square()
         # With residuals r − QQᵀr, the variance is wᵀr² − Σ (Qᵀr) · (Bᵀr), where B = 2WQ − Q QᵀWQ.
         span, weighted = self._span, self._weights[:, None] * self._span
         rows = torch.cat([span.T, (2 * weighted - span @ (span.T @ weighted)).T]).float()
         width, scale, weights = span.shape[1], self.contrast.norm().item(), self._weights.float()
+        rounding = 1e-7 * scale**2 * squares.sum(0) + 1e-30
         for order, signs in self._shuffles(count, seed, max(16, _CHUNK // left.shape[1])):
             moved, variance = rows[:, order] * signs, weights[order] @ squares
             for column in range(0 if self.paired else 1, width):  # no order moves the intercept
                 along = moved[column] @ left
                 variance.addcmul_(along, moved[width + column] @ left, value=-1)
-            yield along.abs_().mul_(variance.clamp_(min=1e-7 * scale**2).rsqrt_()).mul_(scale)
+            yield along.abs_().mul_(scale), variance.clamp_(min=rounding)
 
     def _shuffles(self, count: int, seed: int, chunk: int) -> Iterator[tuple[Tensor, Tensor]]:
         units, generator = len(self.contrast), torch.Generator().manual_seed(seed)
