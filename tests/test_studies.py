@@ -28,7 +28,7 @@ EXPECTED = {
     "netsim": ("netsim", "F1", 0.6, 1),
     "eeg": ("eeg_regions", "left–right", 0.02, 0.05),
 }
-TESTED_ELSEWHERE = {"group_graphs", "group_differences"}
+TESTED_ELSEWHERE = {"group_graphs", "group_differences", "series", "bands"}
 
 
 def test_every_study_is_listed():

@@ -37,6 +37,11 @@ def numerical_rank(gram: Tensor) -> int:
     return len(gram) - (int(null.max()) + 1 if len(null) else 0)
 
 
+def for_products(matrix: Tensor) -> Tensor:
+    """Sparse, if a product with it is then faster."""
+    return matrix.to_sparse() if len(matrix) > 200 and 20 * matrix.count_nonzero() < matrix.numel() else matrix
+
+
 def pairs(matrix: Tensor) -> Tensor:
     """Each pair's entry once."""
     return matrix[torch.ones_like(matrix, dtype=torch.bool).triu(1)]

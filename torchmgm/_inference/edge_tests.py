@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, numerical_rank, pairs
+from torchmgm._base.matrices import correlation_form, eigenvalues_exceed, for_products, numerical_rank, pairs
 from torchmgm._base.memory import require_memory
 from torchmgm._inference.coherence import coherence_scores, widened_coherence
 from torchmgm._solvers import lasso, nodewise
@@ -67,21 +67,21 @@ def _pilot_regressions(correlation: Tensor, size: float) -> Tensor:
     lam = 0.6 * math.sqrt(math.log(nodes) / size)
     first = nodewise.solve(correlation, lam)
     spare = (1 - first.count_nonzero(1) / size).clamp(min=1e-3)
-    residuals = (lasso.squared_errors(correlation, first) / spare**2).clamp(1e-4, 1).sqrt()
+    residuals = (lasso.squared_errors(correlation, for_products(first)) / spare**2).clamp(1e-4, 1).sqrt()
     return nodewise.trace(correlation, lam * residuals[:, None]).coef(0)
 
 
 def _debiased(gram: Tensor, coef: Tensor, size: float) -> tuple[Tensor, Tensor]:
     """The residuals' correlation, corrected for what each node of a pair took from the other: z, and value."""
-    to_residuals = (-coef).fill_diagonal_(1)
-    covariance = to_residuals @ gram @ to_residuals.T
+    to_residuals = for_products((-coef).fill_diagonal_(1))
+    covariance = to_residuals @ (to_residuals @ gram).T.contiguous()
     variances = covariance.diagonal().clamp(min=1e-12)
     taken = coef * variances
     correlation = (covariance + taken + taken.T) / variances.outer(variances).sqrt()
     # A pair is conditioned on both nodes' neighbours, and each of those costs a degree of freedom.
     picked = (coef != 0).to(gram.dtype)
     degrees = picked.sum(1)
-    freedom = size - (degrees[:, None] + degrees - picked @ picked.T)
+    freedom = size - (degrees[:, None] + degrees - for_products(picked) @ picked.T.contiguous())
     z = (correlation * freedom.clamp(min=0).sqrt()).triu(1)
     return z + z.T, correlation.triu(1) + correlation.triu(1).T
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmgm._base import rules
-from torchmgm._base.matrices import node_scales, pairs
+from torchmgm._base.matrices import for_products, node_scales, pairs
 from torchmgm._base.validation import mode_label
 from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._inference import edge_tests
@@ -79,5 +79,5 @@ def refit(gram: Tensor, edges: Tensor) -> Solutions:
         gram, edges = as_real(gram), torch.tile(edges, (2, 2))
     coef = lasso.solve_on_support(gram, edges, gram)
     scales = node_scales(gram)
-    violation = (lasso.gradient(gram, coef) * edges / scales.outer(scales)).abs().max().item()
+    violation = (lasso.gradient(gram, for_products(coef)) * edges / scales.outer(scales)).abs().max().item()
     return Solutions.of_steps([(as_complex(coef).abs() if is_band else coef).to_sparse()], violation)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmgm._base.matrices import correlation_form, node_scales, pairs
+from torchmgm._base.matrices import correlation_form, is_far_from_singular, node_scales, pairs
 from torchmgm._base.memory import require_memory
 from torchmgm._base.validation import mode_label, shorten
 from torchmgm._base.warnings import warn
@@ -71,9 +71,12 @@ def _tests(moments: Moments, mode: int, count: int | None, lagged: bool) -> Edge
         raise ValueError(f"latent={count} is more than half of the {len(live)} {mode_label(mode)} nodes that vary")
     if count == 0 or len(live) < 3:
         return plain_tests(gram, size, lagged)
+    correlation = correlation_form(gram)[live.index][:, live.index]
+    if not count and size < PLENTY * len(live) and not gram.is_complex() and _lacks_nothing_visible(correlation, size):
+        return plain_tests(gram, size)
     require_memory(16 * gram.numel(), torch.device("cpu"), f"finding the lost directions of {len(gram):,} nodes")
     ones = (moments.units(mode) / node_scales(gram))[live.index].cpu().numpy()
-    spectrum = Spectrum(correlation_form(gram)[live.index][:, live.index].cpu().numpy(), ones)
+    spectrum = Spectrum(correlation.cpu().numpy(), ones)
     lost = _count_lost(moments, mode, spectrum)
     if size < (1 if gram.is_complex() else PLENTY) * (len(live) - lost):
         # A hidden source is then far below the tests' noise, and their lassos cannot exploit a null.
@@ -141,6 +144,15 @@ def _without_reference(tests: EdgeTests, spectrum: Spectrum, live: _LiveNodes) -
     restored = live.among_all(spectrum.correlation + np.outer(ones, ones) / np.square(ones).mean())
     gram = correlation_form(restored) * scales.outer(scales)
     return replace(tests, gram=gram, patterns=live.patterns(ones[:, None], spectrum))
+
+
+def _lacks_nothing_visible(correlation: Tensor, size: float) -> bool:
+    """Spares the eigenvalues. With fewer observations than nodes, only a loss of half of them could show."""
+    nodes = len(correlation)
+    some = torch.linspace(
+        0, nodes - 1, nodes if size >= nodes else math.ceil(size / 2), device=correlation.device
+    ).long()
+    return is_far_from_singular(correlation[some][:, some])
 
 
 def _count_lost(moments: Moments, mode: int, spectrum: Spectrum) -> int:
