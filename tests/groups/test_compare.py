@@ -153,3 +153,26 @@ def test_errors_name_their_cause(a, b, options, cause):
 def test_netsim_21_differs_in_its_one_edge(data_dir):
     x = np.load(data_dir / "netsim" / "sim21.npz")["x"]
     assert edges(torchmgm.compare(list(x[:25]), list(x[25:]))) == {(1, 2)}
+
+
+@pytest.mark.filterwarnings("ignore:.*nodes are few")
+def test_an_average_reference_does_not_spread_a_difference():
+    sides = draw(3, 12, chain(nodes=20), 1000), draw(4, 12, chain(0.4, nodes=20), 1000)
+    assert edges(compare(*(list(x - x.mean(1, keepdims=True)) for x in sides))) == {(1, 2)}
+
+
+def test_identifiers_match_without_their_zeros_and_doubtful_rows_are_not_taken_silently():
+    a, b = ({f"{2 * index + start:03}": each for index, each in enumerate(x)} for start, x in enumerate((A, B)))
+    table = pd.DataFrame({"id": range(20), "age": np.random.default_rng(0).normal(size=20)})
+    expected = compare(a, b, covariates=(table.age.to_numpy()[0::2], table.age.to_numpy()[1::2])).effect()
+    for form in (table, table.set_index("id")):
+        torch.testing.assert_close(compare(a, b, covariates=form).effect(), expected)
+    with pytest.raises(ValueError, match="by the subjects' numbers or in their order"):
+        compare(a, b, covariates=table[["age"]])
+
+
+def test_a_channel_that_is_flat_on_one_side_is_named():
+    flat = np.array(A)
+    flat[:, 3] = 0
+    with pytest.raises(ValueError, match="row 3 is flat in only one"):
+        compare(flat, np.array(B))

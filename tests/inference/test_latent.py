@@ -202,3 +202,10 @@ def test_a_blurred_reference_on_a_clinical_montage(eeg, change):
     x = x - x.mean(1, keepdim=True)
     exact, blurred = (reference.edge_count(fit(each, modes="row").adjacency()) for each in (x, change(x)))
     assert 15 < blurred <= 1.25 * exact < 100
+
+
+def test_a_copied_channel_is_named_and_gets_no_negative_edge_to_its_original():
+    x = draw()[0]
+    x[:, 20] = x[:, 0]
+    with pytest.warns(DataWarning, match="row 0, 20: little but a mix"):
+        assert fit(x, modes="row").partial_correlations()[0, 20] > -0.1

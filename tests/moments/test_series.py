@@ -272,3 +272,8 @@ def test_threads_share_a_pass_and_are_given_back():
         assert torch.get_num_threads() == 3
     finally:
         torch.set_num_threads(threads)
+
+
+@pytest.mark.filterwarnings("ignore::torchmgm.SelectionWarning")
+def test_one_short_recording_gives_a_row_graph():
+    assert torchmgm.fit(torchmgm.simulate(1, 4, 24).data).modes == (0,)

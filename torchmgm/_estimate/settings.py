@@ -228,7 +228,7 @@ class Settings:
         plan = replace(plan, history=tuple(getattr(trials, "_history", ())))
         count = sum(part[0] for part in parts)
         if shape[-1] >= SHORTEST_RUN and (not aligned or (count == 1 and not plan.takes_one_sample)):
-            return plan.as_runs(shape[-1])
+            return replace(plan, whiten=self.whiten or False).as_runs(shape[-1])
         return plan
 
     def _band(self, known: float | None, order: int) -> Band | None:

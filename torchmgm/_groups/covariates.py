@@ -1,5 +1,6 @@
 """Covariates, however they were given, as a matrix with a row for each unit."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmgm._base.validation import Name, shorten
+from torchmgm._base.warnings import warn
 
 
 def covariate_matrix(covariates: Any, units: Sequence[Name], first: int, *, named: bool, paired: bool) -> Tensor:
@@ -36,7 +38,7 @@ def _as_table(covariates: Any, units: Sequence[Name] = ()) -> pd.DataFrame:
     if isinstance(covariates, str):
         raise TypeError(f"covariates must hold values, such as table[[{covariates!r}]], not a column's name")
     if isinstance(covariates, Mapping):
-        by_subject = set(map(str, units)) & set(map(str, covariates))
+        by_subject = set(map(_key, units)) & set(map(_key, covariates))
         return pd.DataFrame.from_dict(dict(covariates), orient="index" if by_subject else "columns")
     if hasattr(covariates, "to_pandas"):
         covariates = covariates.to_pandas()
@@ -45,12 +47,12 @@ def _as_table(covariates: Any, units: Sequence[Name] = ()) -> pd.DataFrame:
 
 def _rows_of(table: pd.DataFrame, units: Sequence[Name], named: bool) -> pd.DataFrame:
     """By the subjects' names, in the index or in a column, and else in order."""
-    wanted = [str(unit) for unit in units]
+    wanted = [_key(unit) for unit in units]
     if named:
         labels = [(table[column], table.drop(columns=column)) for column in table]
         counted = isinstance(table.index, pd.RangeIndex) and table.index.name is None
         for names, rest in ([] if counted else [(table.index, table)]) + labels:
-            found = [str(name) for name in names]
+            found = [_key(name) for name in names]
             absent = [name for name in dict.fromkeys(wanted) if name not in found]
             if not absent and len(set(found)) == len(found):
                 return rest.set_axis(found).loc[wanted]
@@ -61,9 +63,21 @@ def _rows_of(table: pd.DataFrame, units: Sequence[Name], named: bool) -> pd.Data
                 raise ValueError(f"covariates has {fault}")
         if not pd.api.types.is_numeric_dtype(table.index):
             raise ValueError(f"covariates has rows for {shorten(table.index, 3)}, but none for {shorten(wanted, 3)}")
+        if counted and set(wanted) == set(numbers := [*map(str, table.index)]) and wanted != numbers:
+            raise ValueError(
+                "the rows of covariates may go by the subjects' numbers or in their order, which differ: name the "
+                'index, as in table.rename_axis("subject"), or give one table for each group'
+            )
+        if not counted:
+            warn(f"covariates has no rows for {shorten(units, 3)} by name, so its rows were taken in order")
     if len(table) != len(units):
         raise ValueError(f"covariates has {len(table)} rows for {len(units)} units: list those of a, then those of b")
     return table
+
+
+def _key(name: Any) -> str:
+    """A table that was read from a file has lost the zeros of ``001``."""
+    return match[1] if (match := re.fullmatch(r"0*(\d+)(\.0)?", str(name))) else str(name)
 
 
 def _as_numbers(column: pd.Series, units: Sequence[Name]) -> np.ndarray:

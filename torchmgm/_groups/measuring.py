@@ -7,6 +7,7 @@ from statistics import mean
 from statistics import mode as commonest
 from typing import Any
 
+from torchmgm._base.matrices import numerical_rank
 from torchmgm._base.validation import Name, mode_index
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
@@ -29,6 +30,7 @@ class Measured:
     nodes: Nodes
     whiten: Any  # the kind that was used
     length: int  # the columns of all its samples
+    lacks_a_few: bool = False  # directions, as after a reference or ICA
 
     @classmethod
     def of_trials(cls, settings: Settings, trials: Trials, length: int | None = None) -> "Measured":
@@ -42,7 +44,8 @@ class Measured:
             grams |= {mode: choice.tests.gram for mode, choice in choices.items() if choice.tests}
         spreads = {mode: Spread.of(grams[mode], moments.effective_sizes[mode]) for mode in modes}
         nodes = Nodes({mode: trials.names[mode] for mode in modes}, trials.positions, len(trials.names))
-        return cls(spreads, nodes, moments.plan.whiten, lengths.length_of(trials))
+        lacks = any(0.8 * len(grams[mode]) <= numerical_rank(moments.grams[mode]) for mode in moments.dependent)
+        return cls(spreads, nodes, moments.plan.whiten, lengths.length_of(trials), lacks)
 
     @classmethod
     def of_result(cls, result: Result, modes: Sequence[Any]) -> "Measured":

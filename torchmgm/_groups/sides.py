@@ -1,14 +1,16 @@
 """From the two sides of a comparison to a value for each unit and pair."""
 
 import math
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from statistics import mode as commonest
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmgm._base.validation import mode_label
+from torchmgm._base.validation import mode_label, shorten
 from torchmgm._base.warnings import warn
 from torchmgm._data.trials import Trials
 from torchmgm._estimate.result import Result
@@ -31,11 +33,21 @@ def of_subjects(
         found, settings = _of_results(studies, options)
     else:
         settings = measuring_settings("compare", options)
+        # Under a reference, an edge that differs makes its nodes' other pairs differ too.
+        if options.get("latent") is None and all(_lacks_directions(study, settings) for study in studies.values()):
+            settings = replace(settings, latent="auto")
         found = measure_alike(studies, settings)
     values = {
         mode: subject_values([each.spreads[mode] for each in found], settings.lagged) for mode in found[0].spreads
     }
     return values, found[0].nodes, settings
+
+
+def _lacks_directions(study: Subjects, settings: Settings) -> bool:
+    """Judged by its first subject, as a study is preprocessed in one way."""
+    with warnings.catch_warnings(), blaming(study.names[0]):
+        warnings.simplefilter("ignore")  # they come again with the other subjects'
+        return Measured.of_trials(settings, study.trials(study.names[0])).lacks_a_few
 
 
 def _of_results(studies: Mapping[str, Subjects], options: dict[str, Any]) -> tuple[list[Measured], Settings]:
@@ -64,6 +76,9 @@ def of_trials(first: Trials, second: Trials, options: dict[str, Any]) -> tuple[d
     if settings.sets_aside:
         raise ValueError("latent= is for comparing subjects: one subject's trials have all lost the same directions")
     pooled = _pooled(first, second)
+    if flat := sorted(_flat_rows(first) ^ _flat_rows(second)):
+        names = shorten(pooled.names[0][row] for row in flat)
+        raise ValueError(f"row {names} is flat in only one of a and b, which would pass for a difference: leave it out")
     in_first, centred = torch.arange(len(pooled)) < len(first), pooled.equal_lengths and settings.scale != "none"
     values = {}
     for mode, (fibres, size) in pooled_fibres(pooled, settings).items():
@@ -72,6 +87,11 @@ def of_trials(first: Trials, second: Trials, options: dict[str, Any]) -> tuple[d
         values[mode] = trial_values(fibres, in_first, size, settings.lagged, centred)
         _check_independence(values[mode].table, in_first)
     return values, Nodes({mode: pooled.names[mode] for mode in values}, pooled.positions, len(pooled.names)), settings
+
+
+def _flat_rows(trials: Trials) -> set[int]:
+    is_flat = torch.stack([(run.flatten(1) == run.flatten(1)[:, :1]).all(1) for run in trials.runs]).all(0)
+    return set(is_flat.nonzero()[:, 0].tolist()) if math.prod(trials.shape[1:]) > 1 else set()
 
 
 def _pooled(first: Trials, second: Trials) -> Trials:

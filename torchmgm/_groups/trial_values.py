@@ -22,6 +22,11 @@ _SHUFFLES = 499
 def pooled_fibres(trials: Trials, settings: Settings) -> dict[int, tuple[list[Tensor], float]]:
     """For each mode, every trial's ``(p, k)`` fibres, scaled and whitened alike, and their effective size."""
     moments, runs = prepare(trials, settings).moments, [run.detach()[None] for run in trials.runs]
+    if moments.dependent:
+        warn(
+            "among dependent nodes, as under an average reference, an edge that changes makes other pairs of its nodes "
+            "differ too. The overall p-value holds, but some of the edges may be such echoes."
+        )
     return {
         mode: ([moments.transform.fibres(run, mode).cpu() for run in runs], moments.effective_sizes[mode])
         for mode in moments.plan.wanted

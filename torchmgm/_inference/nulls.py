@@ -66,6 +66,11 @@ class Spectrum:
         """The patterns that an orthogonal projection, in the data's own units, removed if it made the nulls."""
         return np.linalg.qr(self.vectors[:, :count] * self.ones[:, None] ** 2)[0]
 
+    @staticmethod
+    def lost_whole(nulls: Array) -> Array:
+        """Which nodes are little but a mix of others. Each of two copies has a share of a half in the nulls."""
+        return (np.abs(nulls) ** 2).sum(1) > 0.48
+
     def inverse(self, count: int) -> Array:
         """Without ``count`` nulls."""
         return (self.vectors[:, count:] / self.values[count:]) @ self.vectors[:, count:].conj().T
@@ -76,11 +81,15 @@ class Spectrum:
         if count and self._is_average_referenced(count):
             return [self._without(lost, count) for lost in (self._constant, self.projected(count))[:count]]
         found = [Account(self.inverse(count), nulls[:, :0], nulls)]
-        if count:
+        if count and not self._has_copies:
             found.append(self._without(self.projected(count), count))
         if np.linalg.norm(nulls.conj().T @ self._constant) * np.sqrt(len(self)) > 0.3:  # else none is a reference
             found.append(self._without(self._constant, count))
         return found
+
+    @property
+    def _has_copies(self) -> bool:
+        return bool((self.correlation.real > 0.999).sum() > len(self))
 
     @property
     def _constant(self) -> Array:

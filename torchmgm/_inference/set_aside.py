@@ -19,7 +19,6 @@ from torchmgm._inference.models import Model
 from torchmgm._inference.nulls import Spectrum
 from torchmgm._moments.record import Moments
 
-_LOST_WHOLE = 0.48  # a node's share in the nulls; each of two tied nodes has a half
 _FAINT = 0.02  # an eigenvalue of the correlation matrix
 
 
@@ -102,7 +101,7 @@ def _tests(moments: Moments, mode: int, count: int | None, lagged: bool) -> Edge
             f"the {mode_label(mode)} pairs outside any sparse graph are nearly as strong as those in it, so many edges "
             "may be false. More components may have been removed, or more sources be shared, than can be set aside."
         )
-    _warn_of_limits(moments, mode, model, count, live.index[(abs(model.account.nulls) ** 2).sum(1) > _LOST_WHOLE])
+    _warn_of_limits(moments, mode, model, count, live.index[spectrum.lost_whole(model.account.nulls)])
     return tests
 
 
@@ -191,5 +190,6 @@ def _warn_of_limits(moments: Moments, mode: int, model: Model, asked: int | None
         names = moments.plan.names[mode] if moments.plan.names else range(moments.plan.shape[mode])
         warn(
             f"{label} {shorten(names[node] for node in lost_whole.tolist())}: little but a mix of other nodes, as "
-            "after interpolation. Such a node's own edges cannot be found, and its neighbours may be joined instead."
+            "for a copy or after interpolation. Such a node's own edges cannot be found, and its neighbours may be "
+            "joined instead."
         )
