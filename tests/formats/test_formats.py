@@ -1,6 +1,7 @@
 """Saved results, paths and checkpoints. The files beside this one are what each format version wrote."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -126,3 +127,23 @@ def test_a_version_1_run_of_the_default_resumes_to_its_own_graph(samples, name):
     for model in (resumed, loaded) if name == "default" else (resumed,):
         np.testing.assert_allclose(model.coef(), answers["default coef"], atol=1e-9)
         np.testing.assert_allclose(model.pvalues(), answers["default pvalues"], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["series", "band", "penalty"])
+def test_a_version_2_result_keeps_its_answers(name):
+    answers, result = np.load(HERE / "answers_v2.npz"), Result.load(HERE / f"result_{name}_v2.npz")
+    with warnings.catch_warnings(action="ignore"):
+        for question in ("coef", "pvalues", "precision", "partial_correlations", "latent"):
+            np.testing.assert_allclose(getattr(result, question)(), answers[f"{name} {question}"], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["series", "unfinished"])
+def test_a_version_2_checkpoint_resumes(name):
+    import pytorch_lightning as pl
+
+    model = torchmgm.MatrixNSModule(modes="row", whiten="ar")
+    trainer = pl.Trainer(accelerator="cpu", logger=False, enable_checkpointing=False)
+    trainer.fit(model, DataLoader(np.load(HERE / "series.npy"), 4), ckpt_path=HERE / f"module_{name}_v2.ckpt")
+    assert model.latent().shape == (12, 1)
+    np.testing.assert_allclose(model.coef(), np.load(HERE / "answers_v2.npz")["series coef"], atol=1e-4)
