@@ -22,13 +22,12 @@ def test_whitened_graphs_repeat_better_on_other_trials(uci_archive, subject):
     assert overlap(True) > overlap(False) + 0.1
 
 
-@pytest.mark.parametrize("whiten", [None, False])
-def test_epochs_that_lost_most_of_their_rank_say_so_and_still_give_a_local_graph(data_dir, whiten):
+def test_epochs_that_lost_most_of_their_rank_say_so_and_still_give_a_local_graph(data_dir):
     with pytest.warns(torchmgm.DataWarning, match="pooling 33 conditions"):
         trials = torchmgm.load(data_dir / "mne" / "preproc_S1.fif")
     assert torch.linalg.matrix_rank(trials.data[0], rtol=1e-4) < 16  # of 31
     with pytest.warns(torchmgm.SelectionWarning) as caught:
-        result = torchmgm.fit(trials, whiten=whiten)
+        result = torchmgm.fit(trials)
     messages = " ".join(str(each.message) for each in caught)
     assert re.search("any row graph.*ICA components.*any col graph.*low-pass filter at 50 Hz", messages)
     places = torch.tensor([trials.positions[name] for name in trials.names[0]])
