@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmgm._base.blas import one_blas_thread
 from torchmgm._base.devices import exact_device
 from torchmgm._base.ranks import ALONE, Ranks
 from torchmgm._base.threads import one_thread, recover_from_fork
@@ -107,7 +108,7 @@ def fit(
     recover_from_fork()
     trials = as_trials(x)
     estimator = prepare(trials, settings, Ranks.world(_device_of(trials)) if distributed else ALONE)
-    with one_thread(estimator.is_small):
+    with one_thread(estimator.is_small), one_blas_thread(estimator.is_small and settings.tests_edges):
         choices, solutions = solve(estimator, settings)
         return Result._of(estimator.moments, settings, choices, solutions, trials.positions)
 
