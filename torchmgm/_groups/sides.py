@@ -45,7 +45,7 @@ def of_subjects(
 
 def _lacks_directions(study: Subjects, settings: Settings) -> bool:
     """Judged by its first subject, as a study is preprocessed in one way."""
-    with warnings.catch_warnings(), blaming(study.names[0]):
+    with warnings.catch_warnings(), blaming(f"subject {study.names[0]}"):
         warnings.simplefilter("ignore")  # they come again with the other subjects'
         return Measured.of_trials(settings, study.trials(study.names[0])).lacks_a_few
 
