@@ -9,7 +9,7 @@ BAND, SFREQ = (8, 13), 250
 def run_torchmgm(shape: str) -> None:
     import torchmgm
 
-    torchmgm.fit(recording("40x8x500", "float64"), band=BAND, sfreq=SFREQ)
+    torchmgm.fit(recording("300x8x500", "float64"), band=BAND, sfreq=SFREQ)
     x = recording(shape, "float64")
     before = peak_mib()
     report(seconds=timed(lambda: torchmgm.fit(x, band=BAND, sfreq=SFREQ))[0], extra=peak_mib() - before)

@@ -26,6 +26,7 @@ def main() -> None:
     }
     print("| Data | `latent=0` | `fit(x)` | Ratio |", "|" + " --- |" * 4, sep="\n")
     for name, (x, modes) in cases.items():
+        torchmgm.fit(x, modes=modes)  # a first call may compile
         plain, auto = (timed(partial(torchmgm.fit, x, modes=modes, latent=each), 1)[0] for each in (0, "auto"))
         print(f"| {name} | {1e3 * plain:.0f} ms | {1e3 * auto:.0f} ms | {auto / plain:.1f} |")
 

@@ -60,6 +60,8 @@ def run_small() -> None:
 
     x = torchmgm.simulate(20, 50, 50).data
     works = {"path": lambda: torchmgm.path(x), "fit": lambda: torchmgm.fit(x), "lam": lambda: torchmgm.fit(x, 0.1)}
+    for work in works.values():  # a first call may compile
+        work()
     report(**{name: timed(work, 1)[0] for name, work in works.items()})
 
 
