@@ -61,7 +61,9 @@ class SupportPathLogging(Watcher):
             tag = snapshot.tag
             with log.picture(f"{tag}/weights_by_step", f"{tag}: strongest edges by step") as ax:
                 traces(self._past_graphs(snapshot), ax)
-            if snapshot.gram is not None and (final or len(snapshot.coef) <= _CHEAP_NODES):
+            if snapshot.gram is None or snapshot.gram.is_complex():  # a band has no lasso path
+                continue
+            if final or len(snapshot.coef) <= _CHEAP_NODES:
                 _draw_path(log, snapshot, _solve_path(snapshot, snapshot.gram))
 
     def _turnover(self, snapshot: Snapshot) -> dict[str, float]:
