@@ -12,6 +12,12 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# One interpreter serves all of a page's commands, since starting it takes longer than most of them.
+ALL_COMMANDS = """
+from torchmgm._cli import main
+for _, *arguments in {!r}:
+    assert not main(arguments), arguments
+"""
 ARCHIVE = "smni_eeg_data.tar.gz"
 
 
@@ -43,7 +49,7 @@ def test_the_snippets_run(page, tmp_path, request):
     (tmp_path / "ranked.py").write_text("\n".join(ranked), encoding="utf-8")
     runs = [
         ["page.py"],
-        *(["-m", *command] for command in commands(page)),
+        *([["-c", ALL_COMMANDS.format(commands(page))]] * bool(commands(page))),
         *([[*torchrun(), "ranked.py"]] * bool(ranked)),
     ]
     loopback = {"MPLBACKEND": "Agg", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
