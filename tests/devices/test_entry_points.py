@@ -144,4 +144,6 @@ def test_the_second_device_refuses_what_cuda_does(mistake):
 @pytest.mark.parametrize("dim", [0, 1])
 def test_medians_are_torchs_own(dim):
     x = with_gaps(SERIES[0, :, :13]).index_fill(1, torch.tensor([4]), torch.nan)
-    torch.testing.assert_close(median_along(x, dim), x.nanmedian(dim).values, equal_nan=True)
+    with second_device() as device:
+        found = median_along(x.to(device), dim).cpu()
+    torch.testing.assert_close(found, x.nanmedian(dim).values, equal_nan=True)

@@ -15,8 +15,10 @@ _NODES, _SHORTEST, _LONGEST = 8, 32, 128
 _MOST_PAIRS, _FEWEST_PROBES = 2**14, 8
 _MOST_VERSIONS = 4
 _NEAR, _STANDARD_ERRORS = 0.6, 6
-_LEAST_OVERLAP = 8  # steps
+_PAIRS_FOR_OVERLAP, _LEAST_OVERLAP = 8, 8  # pairs of runs, and steps
+_BITS = 2 ** np.arange(_NODES, dtype=np.uint8)
 _ROUNDING = 1e-8
+_AT_ONCE = 32  # runs, whose temporaries then stay in the cache
 
 
 def excerpt(run: Tensor) -> Tensor:
@@ -47,10 +49,11 @@ def _agreeing(windows: np.ndarray) -> set[tuple[int, int]]:
     count = len(windows)
     if count < 2 or windows.shape[-1] < _SHORTEST:
         return set()
-    spectra = _flattened_spectra(windows)
-    vectors = torch.nn.functional.normalize(torch.from_numpy(spectra.reshape(count, -1).view(np.float32)))
+    spectra = np.concatenate([_flattened_spectra(windows[at : at + _AT_ONCE]) for at in range(0, count, _AT_ONCE)])
+    vectors = torch.from_numpy(spectra.reshape(count, -1).view(np.float32))
+    sizes = vectors.norm(dim=1).clamp(min=_ROUNDING)
     step = math.ceil(count / max(_FEWEST_PROBES, _MOST_PAIRS // count))
-    r = (vectors[::step] @ vectors.T).double().numpy().clip(0, 1 - _ROUNDING)
+    r = (vectors[::step] @ vectors.T / sizes[::step, None] / sizes).double().numpy().clip(0, 1 - _ROUNDING)
     r[np.arange(len(r)), np.arange(0, count, step)] = 0
     shared = np.sort(r)[:, -min(max(_MOST_VERSIONS, count // 4), count), None]
     near = r - shared > _NEAR * (1 - shared)
@@ -66,10 +69,10 @@ def _flattened_spectra(windows: np.ndarray) -> np.ndarray:
     """
     centred = windows - windows.mean(-1, keepdims=True)
     centred *= np.hanning(windows.shape[-1])
-    centred /= abs(centred).max(-1, keepdims=True).clip(1e-300)  # so that single precision holds any unit
+    centred *= 1 / abs(centred).max(-1, keepdims=True).clip(1e-300)  # so that single precision holds any unit
     spectra = fft.rfft(centred.astype(np.float32))[..., 2:]
     sizes = abs(spectra)
-    return spectra / np.maximum(sizes, sizes.mean(-1, keepdims=True).clip(1e-30))
+    return spectra * (1 / np.maximum(sizes, sizes.mean(-1, keepdims=True).clip(1e-30)))
 
 
 def _freedom(spectra: np.ndarray) -> float:
@@ -82,20 +85,37 @@ def _freedom(spectra: np.ndarray) -> float:
     return float(nodes.trace().real ** 2 / (abs(nodes) ** 2).sum() * powers.sum() ** 2 / (powers**2).sum())
 
 
-def overlap_of(earlier: Tensor, later: Tensor) -> int:
-    """How many of one run's last points are the next one's first, whatever baseline and gain each was given."""
-    first, second = (_some_nodes(run[None])[0] for run in (earlier, later))
-    # Each step's signs are one byte, so finding where a run may start is a search in a string.
-    text, start = (np.packbits(np.diff(run) > 0, axis=0).tobytes() for run in (first, second))
+def any_overlap(runs: Tensor | Sequence[Tensor]) -> bool:
+    """Whether, among a few pairs of successive runs, one's last points are the next one's first."""
+    step = max(1, len(runs) // _PAIRS_FOR_OVERLAP)
+    if isinstance(runs, Tensor):
+        batches = [(runs[:-1:step], runs[1::step])]
+    else:
+        batches = [(runs[first][None], runs[first + 1][None]) for first in range(0, len(runs) - 1, step)]
+    for batch in batches:
+        earlier, later = map(_some_nodes, batch)
+        if any(map(_overlaps, earlier, later, _signs(earlier), _signs(later[..., : _LEAST_OVERLAP + 1]))):
+            return True
+    return False
+
+
+def _signs(runs: np.ndarray) -> list[bytes]:
+    """Each step's rises are one byte, so finding where a run may start is a search in a string."""
+    rises = (runs[..., 1:] > runs[..., :-1]).view(np.uint8)
+    return [each.tobytes() for each in np.einsum("i,nit->nt", _BITS[: runs.shape[1]], rises)]
+
+
+def _overlaps(earlier: np.ndarray, later: np.ndarray, signs: bytes, opening: bytes) -> bool:
+    """Whatever baseline and gain each was given."""
     at = 0
     for _ in range(_LONGEST):  # a run of ties would match everywhere
-        if (at := text.find(start[:_LEAST_OVERLAP], at + 1)) < 0 or len(start) < _LEAST_OVERLAP:
+        if (at := signs.find(opening, at + 1)) < 0 or len(opening) < _LEAST_OVERLAP:
             break
-        count = min(first.shape[1] - at, second.shape[1])
-        one, other = first[:, at : at + count], second[:, :count]
+        count = min(earlier.shape[1] - at, later.shape[1])
+        one, other = earlier[:, at : at + count], later[:, :count]
         if agreement(one, other) > 1 - _ROUNDING and len(np.unique(other[:, :_LONGEST])) > _LEAST_OVERLAP:
-            return count
-    return 0
+            return True
+    return False
 
 
 def agreement(first: np.ndarray, second: np.ndarray) -> float:

@@ -24,6 +24,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
 
 def median_along(values: Tensor, dim: int) -> Tensor:
     """``nanmedian(dim).values``, which torch refuses on CUDA in deterministic mode because of its indices."""
+    if values.device.type == "cpu":
+        return values.nanmedian(dim).values
     middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
     return values.sort(dim).values.gather(dim, middle).squeeze(dim)
 

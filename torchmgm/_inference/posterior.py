@@ -169,16 +169,20 @@ def _posterior(scores: Array, nodes: int, signed: bool, size: float = math.inf) 
     above = (1 - outliers) * positive * _normal(z - strength, scatter)
     below = (1 - outliers) * (1 - positive) * _normal(z + strength, scatter)
     edge = above + below + outliers * np.where(z > 0, positive, 1 - positive) / _Z_LIMIT
-    mixture = share * (edge - noise) + noise
+    # Each share's mixture is formed when it is needed: all at once would not fit the cache.
+    excess = edge - noise
+    log_likelihood = np.stack([np.log(each * excess + noise) @ counts for each in share])
 
-    prior = np.broadcast_to(share * width_prior * sign_prior, mixture.shape)[..., 0]  # uniform in the share
+    prior = np.broadcast_to((share * width_prior * sign_prior)[..., 0], log_likelihood.shape)  # uniform in the share
     log_prior = np.where(is_possible[..., 0], np.log(prior / (prior * is_possible[..., 0]).sum()), -np.inf)
-    log_joint = np.log(mixture) @ counts + log_prior
+    log_joint = log_likelihood + log_prior
     log_empty = np.log(noise) @ counts + np.log(width_prior[..., 0])
     log_total = np.logaddexp.reduce(log_joint, axis=None)
-    weights = np.exp(log_joint - log_total)[..., None] / mixture
-    of_edges = np.tensordot(share.ravel(), weights, 1)
-    of_noise = weights.sum(0) - of_edges
+    of_edges, of_noise = np.zeros_like(edge), np.zeros_like(edge)
+    for each, weights in zip(share, np.exp(log_joint - log_total), strict=True):
+        ratios = weights[..., None] / (each * excess + noise)
+        of_edges += each * ratios
+        of_noise += (1 - each) * ratios
     # Tweedie's formula: the posterior mean is z plus the slope of the log density.
     edge_slope = -(above * (z - strength) + below * (z + strength)) / scatter**2
     slopes = (of_edges * edge_slope - of_noise * noise * z / width**2).sum((0, 1, 2))

@@ -16,8 +16,6 @@ from torchmgm._base.warnings import warn
 from torchmgm._moments.plan import Plan
 from torchmgm._moments.scaling import CellMoments, Scaling, unfold
 
-_PAIRS_FOR_OVERLAP = 8
-
 
 class NonFiniteError(ValueError):
     """Raised from the moments, for a caller that has the samples to say where."""
@@ -104,10 +102,9 @@ def check_ranks_differ(count: int, sums: Sequence[Tensor], ranks: Ranks) -> None
 
 def check_repeats(x: Tensor | Sequence[Tensor], *, overlapping: bool = False) -> None:
     """Warn of data that count twice, which overstates the evidence for every edge. A source may know of overlaps."""
-    firsts = range(0, len(x) - 1, max(1, len(x) // _PAIRS_FOR_OVERLAP))
     if repeated := [" = ".join(map(str, same[:4])) for same in _exact_copies(x)]:
         warn(f"some samples are exactly repeated, but count as independent: {shorten(repeated)}")
-    elif any(overlapping or copies.overlap_of(x[first], x[first + 1]) for first in firsts):
+    elif len(x) > 1 and (overlapping or copies.any_overlap(x)):
         warn(
             "the samples overlap in time, but count as independent, so edges will be found that are not there: "
             "cut them so that they do not overlap, or pass the whole recording"

@@ -1,11 +1,13 @@
 """The heavy steps on ``(n, p, ..., q)`` series, in float64: compiled on the CPU, and by torch elsewhere."""
 
+from itertools import pairwise
 from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from torchmgm._base.matrices import symmetric_product
+from torchmgm._base.threads import map_threads, threads_for_pieces
 from torchmgm._base.validation import split_samples
 
 _COMPILED_FROM = 2**15  # numbers
@@ -25,7 +27,10 @@ def time_means(x: Tensor) -> Tensor:
 
 def add_samples_(total: Tensor, x: Tensor) -> None:
     if kernels := _kernels_for(x):
-        kernels.add_samples(x.flatten(1, -2).numpy(), total.flatten(0, -2).numpy())
+        rows, sums = x.flatten(1, -2).numpy(), total.flatten(0, -2).numpy()
+        threads = threads_for_pieces(x, len(sums))
+        spans = list(pairwise(len(sums) * thread // threads for thread in range(threads + 1)))
+        map_threads(lambda span: kernels.add_samples(rows, sums, *span), spans, threads)
     else:
         for chunk in split_samples(x, 2**18):
             total += chunk.double().sum(0)

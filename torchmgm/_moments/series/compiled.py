@@ -24,10 +24,10 @@ def sum_rows(x: Array, out: Array) -> None:
 
 
 @kernel
-def add_samples(x: Array, out: Array) -> None:
-    """``(n, p, q)`` across samples, onto ``(p, q)``."""
+def add_samples(x: Array, out: Array, first: int, stop: int) -> None:
+    """Those nodes of ``(n, p, q)`` across samples, onto ``(p, q)``."""
     for sample in range(x.shape[0]):
-        for node in range(x.shape[1]):
+        for node in range(first, stop):
             row, total = x[sample, node], out[node]
             for time in range(len(row)):
                 total[time] += row[time]
