@@ -10,15 +10,12 @@ from torchmgm._base.warnings import SelectionWarning, warn
 from torchmgm._directed.pilot import Orders
 from torchmgm._directed.regression import lag_columns, least_squares
 from torchmgm._directed.target_stacks import Stacks
-from torchmgm._inference.graph import TestedGraph, discoveries
+from torchmgm._inference.graph import MANY_FALSE, STRONG_EVIDENCE, TestedGraph, discoveries
 from torchmgm._inference.posterior import edge_probabilities, likeliest_graph
 from torchmgm._priors import weighing
 from torchmgm._priors.given import Prior
 from torchmgm._series import lassos
 from torchmgm._series.lassos import Stack
-
-_STRONG_EVIDENCE = math.log(10)
-_MANY_FALSE = 1 / 3
 
 
 def by_fdr(z: Tensor, fdr: float, prior: Prior | None) -> TestedGraph:
@@ -32,9 +29,9 @@ def by_posterior(z: Tensor, prior: Prior | None) -> TestedGraph:
     if prior is not None:
         beliefs = weighing.weigh(prior, probabilities, tested)
         probabilities, odds = beliefs.after, beliefs.odds
-    may_be_noise = log_bayes_factor < _STRONG_EVIDENCE
+    may_be_noise = log_bayes_factor < STRONG_EVIDENCE
     arrows, expected_fdr = likeliest_graph(probabilities, tested & (probabilities > 0.5 * may_be_noise), odds)
-    if may_be_noise or expected_fdr > _MANY_FALSE:
+    if may_be_noise or expected_fdr > MANY_FALSE:
         doubt = f"about {expected_fdr:.0%} of the arrows are expected to be false"
         doubt = "the data show little evidence of any arrow" if may_be_noise else doubt
         warn(f"{doubt}. Use fdr= for a graph with error control.", SelectionWarning)

@@ -119,7 +119,7 @@ class Result(Publishable):
             order: of the ``"ar"`` filter, and else None.
             evoked: whether the samples' mean time course was removed.
             effective_size: the independent observations behind the tests; None if ``modes`` left it unknown.
-            directions: how many were set aside; :meth:`latent` has them.
+            directions: how many were found lost or hidden, whether or not a term was fitted; :meth:`latent` has them.
             test: the one that chose the edges; None if a penalty did.
             fallback: what was done in place of the usual, and why; else None.
             likely_odds: the odds that the data gave to the pairs of a ``prior`` graph; else None.

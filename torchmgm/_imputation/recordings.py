@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmgm._base.validation import shorten
-from torchmgm._data.trials import Trials
+from torchmgm._data.trials import Trials, same_rate
 from torchmgm._readers.assembly.nodes import BRAIN_KINDS
 from torchmgm._readers.recordings.objects import timeline_of
 
@@ -26,7 +26,7 @@ def unwrap_mne(sources: Sequence[Any]) -> tuple[Trials, Callable[[list[Tensor]],
     for index, each in enumerate(copies):
         if differing := set(names) ^ set(_node_names(each)):
             raise ValueError(f"recordings 0 and {index} differ in their channels: {shorten(sorted(differing))}")
-        if abs(each.info["sfreq"] / copies[0].info["sfreq"] - 1) > 1e-3:
+        if not same_rate(each.info["sfreq"], copies[0].info["sfreq"]):
             raise ValueError(f"recordings 0 and {index} differ in their sampling rates; resample them to one")
         rows = [each.ch_names.index(name) for name in names]
         _blank_bad_channels(each, names)

@@ -19,8 +19,8 @@ from torchmgm._priors.given import Prior
 from torchmgm._solvers import lasso
 from torchmgm._solvers.solutions import Solutions
 
-_STRONG_EVIDENCE = math.log(10)
-_MANY_FALSE = 1 / 3
+STRONG_EVIDENCE = math.log(10)  # a log Bayes factor
+MANY_FALSE = 1 / 3
 _MANY_NODES, _TOO_DENSE = 20, 1 / 3  # a smaller graph may well be that dense
 _WEAKEST_EDGE = 0.1  # as a correlation
 
@@ -66,13 +66,13 @@ def by_posterior(
 ) -> TestedGraph:
     z, is_scarce = edge_tests.scores_for_posterior(tests, size, excess), tests.are_given_neighbours
     best = posterior_graph(z, signed=not tests.gram.is_complex(), prior=prior, size=size if is_scarce else math.inf)
-    if best.log_bayes_factor < _STRONG_EVIDENCE and best.edges.any():
+    if best.log_bayes_factor < STRONG_EVIDENCE and best.edges.any():
         warn(
             f"the data show little evidence of any {mode_label(mode)} edge: the {int(best.edges.sum()) // 2} returned "
             "are best guesses, and noise alone can give as many. Use fdr= for a graph with error control.",
             SelectionWarning,
         )
-    elif best.expected_fdr > _MANY_FALSE:
+    elif best.expected_fdr > MANY_FALSE:
         warn(
             f"about {best.expected_fdr:.0%} of the {mode_label(mode)} edges are expected to be false. "
             "Use fdr= for a graph with error control.",

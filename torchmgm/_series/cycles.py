@@ -13,7 +13,7 @@ def likely_periods(errors: Tensor, runs: Runs) -> list[int]:
 
     A period's score is the sum of the pooled autocovariances at its multiples, over that sum's standard error.
     """
-    lengths = runs.starts.diff(append=torch.tensor([runs.steps]))
+    lengths = runs.lengths()
     is_trials = len(lengths) >= _FEWEST_CYCLES and len(lengths.unique()) == 1
     periods = range(_SHORTEST_PERIOD, min(runs.steps // _FEWEST_CYCLES, int(lengths.max())) + 1)
     if not periods:
