@@ -54,6 +54,8 @@ def test_every_subject_is_used_or_named(run):
     assert "no DX: Site_0010" in Path("out/report.html").read_text()
     status, out, err = run("group study --participants people.csv --where dx=ILL --lam 0.2")
     assert (status, "(4 subjects" in out, "no dx: Site_0010" in err, "pooling" in err) == (0, True, True, False)
+    remark = next(line for line in out.splitlines() if line.startswith("Left out, because their dx is"))
+    assert (remark in Path("out/report.html").read_text(), remark in err) == (True, False)
 
 
 def test_two_conditions_need_no_names_and_a_subject_needs_both(run):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import pytorch_lightning as pl
+import torch
 import yaml
 
 import torchmgm
@@ -171,6 +172,19 @@ def test_a_difference_says_which_side_is_higher():
     assert higher != lower
     for text in (difference.methods(), repr(difference)):
         assert (f"{higher} higher in chain" in text, f"{lower} higher in empty" in text) == (higher > 0, lower > 0)
+
+
+def test_a_difference_says_where_an_evoked_response_was_removed():
+    wave = 5 * torch.sin(torch.arange(series(1).shape[-1]) / 4)
+    subjects = [series(4, seed=seed) + wave * (seed < 3) for seed in range(10)]
+    fitted = [torchmgm.fit(each, modes="row", whiten="ar", latent=0) for each in subjects]
+    count = sum(each.decisions()["evoked"] for each in fitted)
+    assert 3 <= count < 10
+    for given, options in ((subjects, {"whiten": "ar"}), (fitted, {})):
+        text = torchmgm.compare(given[::2], given[1::2], permutations=50, **options).methods()
+        assert f"(any evoked response) was removed in {count} subjects of 10." in text
+    of_trials = torchmgm.compare(series(8) + wave, series(8, seed=1) + wave, permutations=50).methods()
+    assert "all trials of both sides (any evoked response) was removed." in of_trials
 
 
 def test_sides_are_named_by_their_conditions_unless_told_otherwise():

@@ -28,6 +28,10 @@ class SelectionWarning(UserWarning):
     """The search for a penalty did not find what was asked for."""
 
 
+class Remark(UserWarning):
+    """Kept with a result's warnings, for its report, but never raised: it tells of something that was asked for."""
+
+
 class Notice(NamedTuple):
     """A warning that was held back. ``warn(*notice)`` gives it."""
 
@@ -36,6 +40,8 @@ class Notice(NamedTuple):
 
 
 def _give(notice: Notice) -> None:
+    if notice.category is Remark:
+        return
     level = outermost = 1
     frame = inspect.currentframe()
     while frame is not None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchmgm._base.names import distinct, fold, usual_spellings, without_padding
 from torchmgm._base.validation import Name, shorten
-from torchmgm._base.warnings import warn
+from torchmgm._base.warnings import Remark, warn
 from torchmgm._data.trials import Trials
 from torchmgm._groups.subjects import Subjects, subject_count
 from torchmgm._readers.assembly.identifiers import match_subjects
@@ -113,7 +113,8 @@ def report_others(column: str, values: dict[Name, str], labels: Sequence[str]) -
         if get_close_matches(fold(other), [*map(fold, labels)], cutoff=_NEARLY):
             warn(f"left out, because their {column} is {other!r} and not {' or '.join(labels)}: {subjects}")
         else:
-            print(f"Left out, because their {column} is {other}: {subjects}.")
+            print(remark := f"Left out, because their {column} is {other}: {subjects}.")
+            warn(remark, Remark)
 
 
 def _label_key(label: object) -> str:

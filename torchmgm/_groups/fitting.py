@@ -62,7 +62,7 @@ def _fit_group(subjects: Any, options: dict[str, Any], distributed: bool) -> Gro
     for mode in _shared_modes(results, asked=settings.modes is not None):
         records[mode] = _fit_mode(list(results.values()), mode, settings)
     if any(record.edges.any() for record in records.values()):
-        visitor.warnings = [each for each in visitor.warnings if not OF_LONE_GRAPHS.search(each[-1])]
+        visitor.drop_doubts_of_lone_graphs()
     visitor.warn()
     for flag in (audit.flag_duplicates, audit.flag_unequal_rates, audit.flag_short):
         flag(visitor.footprints)

@@ -18,7 +18,7 @@ from torchmgm._estimate.result import Result
 from torchmgm._estimate.settings import Settings
 from torchmgm._groups import audit, lengths
 from torchmgm._groups.estimates import SampleCorrelation
-from torchmgm._groups.subjects import OF_LONE_GRAPHS, Subjects, Visitor, blaming, every_row, order_of
+from torchmgm._groups.subjects import Subjects, Visitor, blaming, every_row, order_of
 from torchmgm._prose.graphs import extent_of
 from torchmgm._storage.groups import Nodes
 from torchmgm._storage.provenance import Extent
@@ -37,6 +37,7 @@ class Measured:
     extent: Extent
     length: int  # the columns of all its samples
     directions: int  # that were set aside, in all its modes
+    evoked: bool | None  # whether that response was removed; None for one recording, or if it is not known
     lacks_a_few: bool = False  # directions, as after a reference or ICA
     cut: bool = False
 
@@ -59,7 +60,8 @@ class Measured:
         flag_bridges(moments, trials.positions)
         whitener, extent = moments.whitener(modes[0])[0], Extent.of(trials, is_series=moments.plan.layout == "series")
         kept, directions = lengths.length_of(trials), sum(each.modelled_directions for each in choices.values())
-        return cls(correlations, nodes, moments.plan.whiten, whitener, extent, kept, directions, lacks, kept < whole)
+        evoked, cut = moments.removed_evoked(modes[0]) if len(trials) > 1 else None, kept < whole
+        return cls(correlations, nodes, moments.plan.whiten, whitener, extent, kept, directions, evoked, lacks, cut)
 
     @classmethod
     def of_result(cls, result: Result, modes: Sequence[Any]) -> "Measured":
@@ -71,9 +73,10 @@ class Measured:
             mode: SampleCorrelation.of(fit.gram, fit.effective_size or 0, fit.gaps) for mode, fit in fits.items()
         }
         nodes = Nodes({mode: result.names(mode) for mode in fits}, result._positions, len(result._names))
-        whitener, length = result.decisions(next(iter(fits)))["whitener"], result._n * len(result._names[-1])
+        made, length = result.decisions(next(iter(fits))), result._n * len(result._names[-1])
         directions = sum(result._modelled_directions(mode) for mode in fits)
-        return cls(correlations, nodes, result.settings["whiten"], whitener, extent_of(result), length, directions)
+        whiten, evoked = result.settings["whiten"], made["evoked"] if result._n > 1 else None
+        return cls(correlations, nodes, whiten, made["whitener"], extent_of(result), length, directions, evoked)
 
     def ordered_as(self, first: "Measured") -> "Measured":
         correlations = dict(self.correlations)
@@ -117,7 +120,7 @@ def measure_alike(studies: Mapping[str, Subjects], settings: Settings, rows: Seq
     for index, each in enumerate(found):
         if each.whiten != usual:
             measure_again(index, replace(settings, whiten=usual), each.length)
-    visitor.warnings = [each for each in visitor.warnings if not OF_LONE_GRAPHS.search(each[-1])]
+    visitor.drop_doubts_of_lone_graphs()
     visitor.warn()
     return in_one_order(found, [f"{label} {alone.names[0]}" for label, alone in places])
 

@@ -57,6 +57,7 @@ def of_subjects(first: Subjects, second: Subjects, labels: Labels, options: dict
         extents=tuple(each.extent for each in found),
         whitener=found[0].whitener if len(whiteners) == 1 else None,
         directions=tuple(each.directions for each in found),
+        evoked=tuple(each.evoked for each in found if each.evoked is not None),
         cut=any(each.cut for each in found),
         chose_whitener=settings.whiten == "auto" and not are_fitted,
     )
@@ -117,8 +118,9 @@ def of_trials(first: Trials, second: Trials, labels: Labels, options: dict[str, 
         values[mode] = trial_values(fibres, in_first, size, settings.lagged, centred)
         _check_independence(values[mode].table, in_first)
     nodes = Nodes({mode: pooled.names[mode] for mode in values}, pooled.positions, len(pooled.names))
-    whitener = moments.whitener(next(iter(values)))[0]
-    provenance = Provenance.now(first, second, whitener=whitener, chose_whitener=settings.whiten == "auto")
+    mode, chose = next(iter(values)), settings.whiten == "auto"
+    whitener, evoked = moments.whitener(mode)[0], (moments.removed_evoked(mode),)
+    provenance = Provenance.now(first, second, whitener=whitener, evoked=evoked, chose_whitener=chose)
     return Sides(values, nodes, settings, provenance)
 
 

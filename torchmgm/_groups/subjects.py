@@ -194,6 +194,9 @@ class Visitor:
             self.footprints[f"{label} {subject}"] = footprint
         return [outcome for outcome, *_ in visits]
 
+    def drop_doubts_of_lone_graphs(self) -> None:
+        self.warnings = [each for each in self.warnings if not OF_LONE_GRAPHS.search(each[-1])]
+
     def warn(self) -> None:
         """Warnings that differ only in their figures and names are of one kind. Each subject's names are kept."""
         kinds: dict[tuple[type[Warning], str], dict[str, str]] = defaultdict(dict)

@@ -1,6 +1,6 @@
 """The summary and the methods of a ``GroupResult`` and of a ``Difference``. docs/groups.md has the steps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -159,9 +159,19 @@ def difference_methods(difference: "Difference") -> str:
     )
 
 
+def _evoked(removed: Sequence[bool], unit: str) -> str | None:
+    if not removed:
+        return None
+    whose = "all trials of both sides" if unit == "trial" else "each subject's samples"
+    some = f"removed in {counted(sum(removed), 'subject')} of {len(removed)}"
+    how = "removed" if all(removed) else some if any(removed) else "not removed"
+    return f"The mean across {whose} (any evoked response) was {how}."
+
+
 def _measuring(difference: "Difference") -> Iterator[str | None]:
     options, provenance = difference._options, difference._provenance
     yield steps.SCALES[options.scale] if options.band is None else None
+    yield _evoked(provenance.evoked, difference.unit)
     yield steps.whitener_choice(provenance)
     yield steps.whitening(provenance.whitener)
     if provenance.directions:

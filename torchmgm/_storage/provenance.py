@@ -43,6 +43,7 @@ class Provenance:
         extents: one for each subject, side or recording.
         whitener: of a comparison, the kind that all its units had.
         directions: of a comparison, how many were set aside in each subject.
+        evoked: of a comparison, whether that response was removed: in each subject with trials, or in both sides.
         cut: a comparison shortened some recordings, and the ``extents`` are of what it kept.
         chose_whitener: the data chose the whitener, and not the caller.
         borrowed: the modes whose edges were chosen again, with the help of other subjects.
@@ -54,6 +55,7 @@ class Provenance:
     extents: tuple[Extent, ...] = ()
     whitener: str | None = None
     directions: tuple[int, ...] = ()
+    evoked: tuple[bool, ...] = ()
     cut: bool = False
     chose_whitener: bool = False
     borrowed: tuple[int, ...] = ()
@@ -91,6 +93,7 @@ def unpack_provenance(tree: Tree | None) -> Provenance:
         "warnings": tuple(tree["warnings"]),
         "extents": extents,
         "directions": tuple(tree.get("directions", ())),
+        "evoked": tuple(tree.get("evoked", ())),
         "borrowed": tuple(tree["borrowed"]),
     }
     return Provenance(**tree | lists)
