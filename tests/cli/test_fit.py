@@ -173,6 +173,7 @@ def test_a_failure_while_writing_changes_nothing(monkeypatch, failure, status):
 
 @pytest.mark.parametrize("step", range(4))
 @pytest.mark.parametrize("as_signal", [False, True])
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_while_moving_files_leaves_all_old_or_all_new(monkeypatch, step, as_signal):
     old, new = {"row_edges.csv": b"old", "col_edges.csv": b"old"}, {"row_edges.csv": b"new", "result.npz": b"new"}
     moves, replace = iter(range(99)), Path.replace

@@ -136,6 +136,7 @@ def test_long_work_shows_a_progress_bar_and_short_work_none(x, monkeypatch, caps
     assert "nodes" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_stops_the_work_between_tasks(either_team):
     started = []
 
